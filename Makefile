@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmark
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(VENV)/.peers: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet smcx==2.1.0 cuthbert==0.1.1
+	touch $@
+
+# particles pins NumPy below 2, which JAX does not accept.
+.venv-particles/.ready:
+	$(PYTHON) -m venv .venv-particles
+	.venv-particles/bin/python -m pip install --quiet particles==0.4
+	touch $@
+
+demo: $(VENV)/.base
+	$(BIN)/smcjax filter --out out/demo
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.peers .venv-particles/.ready
+	$(BIN)/python -m experiments.benchmarks $(CASES)

@@ -1,0 +1,1 @@
+"""What a model is, and the numerical parts that every filter shares."""

@@ -1,0 +1,108 @@
+"""Small array and pytree helpers."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+
+def real(value: Any) -> Array:
+    """Convert to the working precision, with no weak type that could force a recompile."""
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host, or None while it is being traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, or say why it is no count."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def gather(tree: PyTree, indices: Array) -> PyTree:
+    """Like `take` for indices known to be in range, which spares the wrap-around test."""
+    return jax.tree.map(lambda leaf: jnp.take(leaf, indices, axis=0, mode="clip"), tree)
+
+
+def select(condition: ArrayLike, yes: PyTree, no: PyTree) -> PyTree:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def join(pieces: Sequence[PyTree]) -> PyTree:
+    """Concatenate pytrees along their leading axis."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *pieces)
+
+
+def leading(vector: Array, like: Array) -> Array:
+    """Reshape a vector so that it broadcasts along the leading axis of `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+@jax.custom_jvp
+def tangent_only(x: Array) -> Array:
+    """Zero, with the derivative of `x`.
+
+    Unlike `x - stop_gradient(x)`, this is zero at infinite `x`, and the compiler
+    drops whatever computed `x` when nothing is differentiated.
+    """
+    return jnp.zeros_like(x)
+
+
+tangent_only.defjvp(lambda primals, tangents: (tangent_only(primals[0]), tangents[0]))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The root of max(x, 0), with a zero derivative where that is zero. NaN stays NaN."""
+    flat = x <= 0
+    return jnp.where(flat, 0.0, jnp.sqrt(jnp.where(flat, 1.0, x)))
+
+
+def _folded(x: Array, combine: Callable[..., Array], finish: Callable[..., Array]) -> Array:
+    # XLA's CPU reductions neither fuse with their producers nor, when short, use SIMD.
+    # Combining eight slices elementwise does both, and leaves an eighth to reduce.
+    if x.ndim > 1 or x.shape[0] < 64:
+        return finish(x, axis=0)
+    whole = x.shape[0] // 8 * 8
+    result = finish(functools.reduce(combine, jnp.unstack(x[:whole].reshape(8, -1))))
+    return result if whole == x.shape[0] else combine(result, finish(x[whole:]))
+
+
+def total(x: Float[Array, "n ..."]) -> Array:
+    """Sum over the particle axis."""
+    return _folded(x, jnp.add, jnp.sum)
+
+
+def largest(x: Float[Array, "n ..."]) -> Array:
+    """Maximum over the particle axis."""
+    return _folded(x, jnp.maximum, jnp.max)
+
+
+def exact_sum(terms: Float[Array, " n"]) -> Float[Array, "2"]:
+    """The sum as a rounded value and its rounding error (Knuth's two-sum, as a reduction)."""
+
+    def add(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        high = a[0] + b[0]
+        part = high - a[0]
+        low = (a[0] - (high - part)) + (b[0] - part) + a[1] + b[1]
+        rounded = high + low
+        return rounded, low - (rounded - high)
+
+    values, zero = jax.lax.stop_gradient(terms), jnp.zeros((), terms.dtype)
+    high, low = jax.lax.reduce((values, jnp.zeros_like(values)), (zero, zero), add, (0,))
+    return jnp.stack([high + tangent_only(terms.sum()), low])

@@ -1,0 +1,74 @@
+"""Gaussian moments, and the two Kalman operations on them."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core.arrays import real
+from smcjax.core.linalg import cholesky, gram, matmul, solve_factored, solve_lower
+
+
+class Moments(NamedTuple):
+    """The mean and covariance of a Gaussian vector."""
+
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+
+
+class Affine(NamedTuple):
+    """The map x -> Normal(matrix @ x + offset, cov)."""
+
+    matrix: Float[Array, "m d"]
+    offset: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+
+
+def as_moments(pair: tuple) -> Moments:
+    """Read (mean, cov), where scalars stand for one dimension."""
+    return Moments(jnp.atleast_1d(real(pair[0])), jnp.atleast_2d(real(pair[1])))
+
+
+def as_affine(triple: tuple) -> Affine:
+    """Read (matrix, offset, cov), where scalars stand for one dimension."""
+    matrix, offset, cov = map(real, triple)
+    cov = jnp.atleast_2d(cov)
+    return Affine(matrix.reshape(len(cov), -1), jnp.broadcast_to(offset, len(cov)), cov)
+
+
+def predict(prior: Moments, move: Affine) -> Moments:
+    """Push moments through an affine map: F m + b and F P F' + Q."""
+    spread = gram(matmul(move.matrix, cholesky(prior.cov)))
+    return Moments(matmul(move.matrix, prior.mean) + move.offset, spread + move.cov)
+
+
+def hide(cov: Float[Array, "m m"], seen: Bool[Array, " m"]) -> Float[Array, "m m"]:
+    """Make the unseen components independent, with unit variance."""
+    return jnp.where(seen[:, None] & seen, cov, jnp.eye(len(cov), dtype=cov.dtype))
+
+
+def log_density(residual: Array, factor: Array, seen: Array) -> Array:
+    """Gaussian log-density of the `seen` components, given a covariance's lower factor."""
+    scales = jnp.where(seen, jnp.diagonal(factor), 1.0)
+    terms = solve_lower(factor, residual) ** 2 / 2 + jnp.log(scales) + math.log(2 * math.pi) / 2
+    return -sum(jnp.unstack(jnp.where(seen, terms, 0.0)), jnp.zeros(()))
+
+
+def update(prior: Moments, sensor: Affine, y: Array) -> tuple[Moments, Array]:
+    """Condition on the components of `y` that are not NaN; also return their log-density.
+
+    The covariance takes Joseph's form, (I - K H) P (I - K H)' + K R K', as two Gram
+    matrices. It stays positive in single precision when P dwarfs R, as after a long gap.
+    """
+    y = y.reshape(-1)
+    seen = ~jnp.isnan(y)
+    matrix, noise = jnp.where(seen[:, None], sensor.matrix, 0.0), hide(sensor.cov, seen)
+    residual = jnp.where(seen, y - sensor.offset, 0.0) - matmul(matrix, prior.mean)
+    root = cholesky(prior.cov)
+    projected = matmul(matrix, root)
+    factor = cholesky(gram(projected) + noise)
+    gain = solve_factored(factor, matmul(projected, root.T)).T
+    keep = jnp.eye(len(root), dtype=root.dtype) - matmul(gain, matrix)
+    cov = gram(matmul(keep, root)) + gram(matmul(gain, cholesky(noise)))
+    return Moments(prior.mean + matmul(gain, residual), cov), log_density(residual, factor, seen)

@@ -1,0 +1,102 @@
+"""The description of a state-space model.
+
+A model speaks of one particle, and its methods return distributions:
+
+    x_0 ~ initial(step)      x_t ~ transition(x_{t-1}, step)      y_t ~ observation(x_t, step)
+
+The one definition then serves to simulate, filter, smooth and fit.
+"""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int, PyTree
+
+from smcjax.core.parameters import Parameterised
+
+
+class Step(eqx.Module):
+    """Where in the series a model's method is being called.
+
+    Attributes:
+        index: the position, counted from 0 across continued runs.
+        time: the observation's time, rounded to the working precision; `index` by default.
+        dt: the time since the observation before, which is exact; 0 at the first.
+        inputs: this step's slice of the `inputs` argument.
+        previous: the observation before this one; NaN if missing or there is none.
+        shared: what `StateSpaceModel.advance` computed for this step.
+    """
+
+    index: Int[Array, ""]
+    time: Float[Array, ""]
+    dt: Float[Array, ""]
+    inputs: PyTree = None
+    previous: Any = None
+    shared: PyTree = None
+
+
+class StateSpaceModel(Parameterised):
+    """The base class of every model. Define `initial`, `transition` and `observation`.
+
+    Optional methods open more filters:
+
+    - `proposal(x, y, step)`, and perhaps `initial_proposal(y, step)`: a distribution
+      for the next state that has seen `y`. `Guided` and `Auxiliary` use them.
+    - `lookahead(x, y, step)`: an approximation of log p(y | x), with x the state one
+      step earlier. `Auxiliary` needs it.
+    """
+
+    caveats: ClassVar[dict[str, str]] = {}
+    """Warnings to give when the per-step output of that name is ever above zero."""
+
+    def initial(self, step: Step) -> Any:
+        """The law of the state at the first observation."""
+        raise _undefined(self, "initial(self, step)")
+
+    def transition(self, x: PyTree, step: Step) -> Any:
+        """The law of the state at this step, given the state `x` at the one before."""
+        raise _undefined(self, "transition(self, x, step)")
+
+    def observation(self, x: PyTree, step: Step) -> Any:
+        """The law of this step's observation, given this step's state."""
+        raise _undefined(self, "observation(self, x, step)")
+
+    def summary(self, x: PyTree) -> PyTree:
+        """The part of the state that results describe, leaving out any bookkeeping."""
+        return x
+
+    def report(self, x: PyTree, step: Step) -> dict[str, Array]:
+        """Further quantities whose filtered means go into a result's `extras`."""
+        return {}
+
+    def prepare(self) -> Self:
+        """The same model, holding whatever is worth computing only once a run."""
+        return self
+
+    def advance(self, shared: PyTree, step: Step) -> PyTree:
+        """`step.shared`, from its value one step earlier (None at the first step).
+
+        This is the place for a recursion that is the same for every particle.
+        """
+        return None
+
+
+def _undefined(model: StateSpaceModel, signature: str) -> NotImplementedError:
+    return NotImplementedError(
+        f"{type(model).__name__} must define {signature}, returning a distribution"
+    )
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but an instance of a model."""
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(f"model must be an instance of StateSpaceModel, got {model!r:.80}")
+
+
+def require(model: StateSpaceModel, signature: str, user: str, instead: str) -> None:
+    """Refuse a model that lacks an optional method, and say what would work."""
+    if not hasattr(model, signature.partition("(")[0]):
+        raise TypeError(
+            f"{user} needs the model method {signature}, which {type(model).__name__} "
+            f"does not define; use {instead} instead"
+        )

@@ -1,0 +1,78 @@
+"""Random numbers in bulk.
+
+Drawing noise is the largest part of a filter's step. On the CPU, JAX's default
+Threefry generator runs as an unfused loop, so draws here re-read a key's two words
+as keys of JAX's Philox generators, which compile to straight SIMD code. Keys that go
+in and come out are ordinary Threefry keys, which every `jax.random` function accepts.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+Shape = tuple[int, ...]
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """Accept any single JAX key, typed or raw."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == jnp.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            if jax.random.key_impl(key) == "threefry2x32":
+                return key
+            return as_key(jax.random.bits(key, (2,), jnp.uint32))
+    raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
+
+
+def _recast(key: PRNGKeyArray, impl: str, words: slice = slice(None)) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(jax.random.key_data(key)[..., words], impl=impl)
+
+
+def split(key: PRNGKeyArray, count: int | Shape = 2) -> PRNGKeyArray:
+    """`jax.random.split`, cheap enough to call at every step."""
+    return _recast(jax.random.split(_recast(key, "philox4x32"), count), "threefry2x32")
+
+
+def fold_in(key: PRNGKeyArray, indices: Array) -> PRNGKeyArray:
+    """One key for each index."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(_recast(key, "philox4x32"), indices)
+    return _recast(keys, "threefry2x32")
+
+
+def uniform(key: PRNGKeyArray, shape: Shape = ()) -> Array:
+    """Uniform draws on the open interval (0, 1)."""
+    half_step = jnp.finfo(jnp.result_type(float)).eps / 2
+    return jax.random.uniform(_recast(key, "philox4x32"), shape) + half_step
+
+
+def _fraction(key: PRNGKeyArray, word: int, count: int) -> Array:
+    """Single-precision draws on (0, 1], with 31 bits of resolution near zero."""
+    bits = jax.random.bits(_recast(key, "philox2x32", slice(word, word + 1)), (count,), jnp.uint32)
+    return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+
+
+def _cosine_of_turns(turns: Array) -> Array:
+    """cos(2 pi turns), by a Taylor polynomial; XLA's own cosine is scalar code on the CPU."""
+    angle = (0.25 - jnp.abs(turns - jnp.round(turns))) * (2 * math.pi)
+    series: Any = 0.0
+    for power in (11, 9, 7, 5, 3, 1):  # the first omitted term is below 6e-8
+        series = 1 / math.factorial(power) - series * angle**2
+    return angle * series
+
+
+def normal(key: PRNGKeyArray, shape: Shape = ()) -> Array:
+    """Standard normal draws. In single precision, Box-Muller pairs that reach 6.6 sigma."""
+    if jnp.result_type(float) != jnp.float32:
+        return jax.random.normal(_recast(key, "philox4x32"), shape)
+    count = math.prod(shape)
+    pairs = -(-count // 2)
+    radius = jnp.sqrt(-2 * jnp.log(_fraction(key, 0, pairs)))
+    # XLA stores a quotient rather than recompute it, so both halves share one hash.
+    turns = _fraction(key, 1, pairs) / (1 + 0 * radius)
+    draws = radius * _cosine_of_turns(turns + jnp.array([[0.0], [0.25]], jnp.float32))
+    return draws.reshape(-1)[:count].reshape(shape)

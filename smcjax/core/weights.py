@@ -1,0 +1,55 @@
+"""Importance weights, held in log space."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from smcjax.core.arrays import largest, leading, real, total
+
+
+class Weights(eqx.Module):
+    """Unnormalised log-weights, with the sums that a step needs from them.
+
+    Normalising is left to the readers, where it fuses with their own work. A NaN among
+    the log-weights, or no finite one, makes `log_total` NaN.
+    """
+
+    raw: Float[Array, " n"]
+    peak: Float[Array, ""]
+    scaled_total: Float[Array, ""]
+    ess: Float[Array, ""]
+
+    @classmethod
+    def of(cls, log_weights: Float[Array, " n"]) -> Self:
+        peak = largest(jax.lax.stop_gradient(log_weights))
+        scaled = jnp.exp(log_weights - peak)
+        scaled_total = total(scaled)
+        ess = jax.lax.stop_gradient(scaled_total**2 / total(scaled**2))
+        return cls(log_weights, peak, scaled_total, jnp.clip(ess, 1, len(log_weights)))
+
+    @property
+    def scaled(self) -> Float[Array, " n"]:
+        """Weights whose largest is 1."""
+        return jnp.exp(self.raw - self.peak)
+
+    @property
+    def log_total(self) -> Float[Array, ""]:
+        """The logarithm of the sum of the weights."""
+        return self.peak + jnp.log(self.scaled_total)
+
+    @property
+    def log_normalised(self) -> Float[Array, " n"]:
+        """Logarithms of weights that sum to 1."""
+        return (self.raw - self.peak) - jnp.log(self.scaled_total)
+
+    def average(self, values: PyTree) -> PyTree:
+        """The weighted mean of each leaf. A particle of zero weight may hold anything."""
+
+        def mean(leaf: Array) -> Array:
+            weights = leading(self.scaled, leaf)
+            return total(weights * jnp.where(weights == 0, 0.0, real(leaf))) / self.scaled_total
+
+        return jax.tree.map(mean, values)

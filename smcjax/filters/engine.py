@@ -1,0 +1,126 @@
+"""The scan that runs any method over a series."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from smcjax.core import random
+from smcjax.core.arrays import exact_sum, join, real, take
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.core.parameters import in_range
+from smcjax.core.series import Schedule
+from smcjax.core.simulation import enter, observation_shape
+from smcjax.filters.method import Method, StepInfo
+from smcjax.filters.results import FilterState
+
+
+class Problem(eqx.Module):
+    """A checked request to filter."""
+
+    model: StateSpaceModel
+    method: Method
+    y: Array
+    schedule: Schedule
+    key: PRNGKeyArray
+    start: FilterState | None = None
+
+
+class Event(NamedTuple):
+    """One finished step, as a recorder sees it. `before` is None at the first."""
+
+    model: Any
+    before: Any
+    after: Any
+    info: StepInfo
+    y: Array
+    step: Step
+    key: PRNGKeyArray
+
+
+Recorder = Callable[[PyTree, Event], tuple[PyTree, PyTree]]
+"""From its memory (None at first) and an event to its new memory and this step's row."""
+
+
+class Run(NamedTuple):
+    """A finished scan. `failed` marks the steps from the first failure on."""
+
+    state: FilterState
+    log_increments: Array
+    failed: Array
+    rows: PyTree
+    memory: PyTree
+
+    @property
+    def log_likelihood(self) -> Array:
+        return self.state.evidence[0]
+
+
+def _shaped(model: StateSpaceModel, y: Array, schedule: Schedule) -> Array:
+    shape = observation_shape(model, schedule, y.shape[1:])
+    if y.shape[1:] != shape and not math.prod(shape) == math.prod(y.shape[1:]) == 1:
+        raise ValueError(
+            f"y must have shape {(len(y), *shape)}, as the model's observations have "
+            f"shape {shape}, got {y.shape}"
+        )
+    return real(y).reshape(len(y), *shape)
+
+
+def _advance(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+    """One step: the only place where a method is called."""
+    (model, method, recorder), (before, shared, memory), (y, step, key) = fixed, carry, inputs
+    step = enter(model, shared, step)
+    if before is None:
+        belief, info = method.init(model, y, step, key)
+    else:
+        belief, info = method.step(model, before, y, step, key)
+    memory, row = recorder(memory, Event(model, before, belief, info, y, step, key))
+    # A NaN state that no observation has met yet would otherwise pass unnoticed.
+    means = jax.tree.leaves(belief.moments(model)[0])
+    broken = jnp.isnan(sum(jnp.sum(mean) for mean in means))
+    return (belief, step.shared, memory), (jnp.where(broken, jnp.nan, info.log_increment), row)
+
+
+def _scan(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+    return jax.lax.scan(lambda carry, row: _advance(fixed, carry, row), carry, inputs)
+
+
+def run(problem: Problem, recorder: Recorder) -> Run:
+    """Filter a series, keeping what `recorder` makes of each step."""
+    model, start, schedule = problem.model.prepare(), problem.start, problem.schedule
+    y = _shaped(model, problem.y, schedule)
+    position = None if start is None else start.position
+    earlier = jnp.full_like(y[0], jnp.nan) if position is None else position.observation
+    steps = dataclasses.replace(schedule.steps(position), previous=join([earlier[None], y[:-1]]))
+    # Keys follow the index, so a series fed in pieces draws the same numbers.
+    inputs = (y, steps, random.fold_in(problem.key, steps.index))
+    fixed = (model, problem.method, recorder)
+
+    if start is None:
+        carry, head = _advance(fixed, (None, None, None), take(inputs, 0))
+        carry, tail = _scan(fixed, carry, take(inputs, slice(1, None)))
+        increments, rows = join([take(head, None), tail])
+    else:
+        carry = (start.belief, start.position.shared, None)
+        carry, (increments, rows) = _scan(fixed, carry, inputs)
+
+    # Traced parameters and times escaped the checks on the host.
+    bad = ~jnp.isfinite(increments) | ~in_range(problem.model) | ~(steps.dt >= 0)
+    failed_at = jnp.where(bad.any(), steps.index[jnp.argmax(bad)], -1)
+    if start is not None:
+        failed_at = jnp.where(start.failed_at >= 0, start.failed_at, failed_at)
+    failed = (failed_at >= 0) & (steps.index >= failed_at)
+
+    unobserved = jnp.isnan(y).reshape(len(y), -1).all(axis=1)
+    increments -= jnp.where(unobserved, jax.lax.stop_gradient(increments), 0.0)
+    evidence = exact_sum(increments if start is None else jnp.append(start.evidence, increments))
+    evidence = jnp.where(failed_at >= 0, jnp.array([-jnp.inf, 0.0]), evidence)
+
+    belief, shared, memory = carry
+    state = FilterState(belief, schedule.end(steps, y[-1], shared), problem.key, evidence, failed_at)
+    return Run(state, jnp.where(failed, -jnp.inf, increments), failed, rows, memory)

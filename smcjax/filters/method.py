@@ -1,0 +1,72 @@
+"""What every filtering method provides."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from smcjax.core.model import StateSpaceModel, Step
+
+
+class Belief(eqx.Module):
+    """A filter's representation of p(x_t | y_0, ..., y_t)."""
+
+    @abc.abstractmethod
+    def moments(self, model: StateSpaceModel) -> tuple[PyTree, PyTree]:
+        """The mean and componentwise variance of `model.summary(x)`."""
+
+    @abc.abstractmethod
+    def quantiles(self, model: StateSpaceModel, levels: Array) -> PyTree:
+        """Componentwise quantiles of `model.summary(x)`, along a new first axis."""
+
+    @abc.abstractmethod
+    def expectation(self, model: StateSpaceModel, function: Callable[[Any], PyTree]) -> PyTree:
+        """The mean of `function(model.summary(x))`."""
+
+    @abc.abstractmethod
+    def sample(self, model: StateSpaceModel, key: PRNGKeyArray, count: int) -> PyTree:
+        """`count` equally weighted whole states."""
+
+
+class StepInfo(eqx.Module):
+    """What one step found.
+
+    Attributes:
+        log_increment: the estimate of log p(y_t | y_0, ..., y_{t-1}).
+        ess: the effective sample size after weighting; infinite for an exact method.
+        ancestors: each particle's parent at the step before, if there are particles.
+        extras: outputs particular to the method or the model.
+    """
+
+    log_increment: Float[Array, ""]
+    ess: Float[Array, ""]
+    ancestors: Int[Array, " n"] | None = None
+    extras: dict[str, Any] = eqx.field(default_factory=dict)
+
+
+class Method(eqx.Module):
+    """A filtering algorithm, as two pure functions."""
+
+    random: ClassVar[bool] = True
+
+    @property
+    def particles_held(self) -> int | None:
+        """How many particles its beliefs carry from step to step, if any."""
+        return None
+
+    def check(self, model: StateSpaceModel) -> None:
+        """Refuse a model that lacks what this method needs."""
+
+    @abc.abstractmethod
+    def init(
+        self, model: Any, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[Any, StepInfo]:
+        """The belief after the first observation."""
+
+    @abc.abstractmethod
+    def step(
+        self, model: Any, belief: Any, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[Any, StepInfo]:
+        """The belief after one more observation."""

@@ -1,0 +1,122 @@
+"""The step that all particle filters share: resample, move, weigh."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from smcjax.core import random
+from smcjax.core.arrays import check_count, gather
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.core.resampling import MOST_PARTICLES, SCHEMES, Scheme
+from smcjax.core.sampling import adapt, draw_each
+from smcjax.core.simulation import conform
+from smcjax.core.weights import Weights
+from smcjax.filters.beliefs import Particles
+from smcjax.filters.method import Method, StepInfo
+
+
+def state_law(model: StateSpaceModel, step: Step) -> Callable[[PyTree], Any]:
+    """The law of a particle's next state, given its parent or, at the start, None."""
+    return lambda x: model.initial(step) if x is None else model.transition(x, step)
+
+
+def log_likelihoods(model: StateSpaceModel, particles: PyTree, y: Array, step: Step) -> Array:
+    """log p(y | x) for each particle, over the components of `y` that are not missing."""
+    return jax.vmap(lambda x: adapt(model.observation(x, step)).log_observed(y))(particles)
+
+
+class ParticleMethod(Method):
+    """Sequential importance sampling with adaptive resampling.
+
+    Attributes:
+        n: the number of particles.
+        resampler: "systematic", "stratified", "residual", "multinomial", or a function
+            from a key and unnormalised weights to ancestors.
+        ess_threshold: resample when the effective sample size falls below this share
+            of `n`. At 0 the filter is plain SIS; at 1 it resamples at every step.
+    """
+
+    n: int = eqx.field(static=True)
+    resampler: str | Scheme = "systematic"
+    ess_threshold: float = eqx.field(static=True, default=0.5)
+
+    def __check_init__(self) -> None:
+        if check_count("n, the number of particles,", self.n) > MOST_PARTICLES:
+            raise ValueError(f"n, the number of particles, must be at most {MOST_PARTICLES}")
+        if not callable(self.resampler) and self.resampler not in SCHEMES:
+            raise ValueError(f"resampler must be one of {list(SCHEMES)}, got {self.resampler!r}")
+        if not 0 <= self.ess_threshold <= 1:
+            raise ValueError(f"ess_threshold must be in [0, 1], got {self.ess_threshold}")
+
+    @property
+    def particles_held(self) -> int:
+        return self.n
+
+    @abc.abstractmethod
+    def move(
+        self, model: Any, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[PyTree, Array]:
+        """New particles and their incremental log-weights. `parents` is None at the start."""
+
+    def init(
+        self, model: Any, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[Particles, StepInfo]:
+        particles, log_weights = self.move(model, None, y, step, random.as_key(key))
+        unmoved = jnp.arange(self.n, dtype=jnp.int32)
+        return self.weigh(model, particles, log_weights - math.log(self.n), unmoved, step)
+
+    def step(
+        self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[Particles, StepInfo]:
+        keys = random.split(random.as_key(key))
+        parents, log_weights, ancestors = self.select(model, belief, y, step, keys[0])
+        particles, increments = self.move(model, parents, y, step, keys[1])
+        # The old weights sum to 1, so the new ones sum to the likelihood increment.
+        particles = conform(particles, parents)
+        return self.weigh(model, particles, log_weights + increments, ancestors, step)
+
+    def select(
+        self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[PyTree, Array, Array]:
+        """The parents of the next particles, their log-weights, and their indices."""
+        return self.maybe(belief, belief.weights, lambda: self.resample(belief, key))
+
+    def maybe(
+        self, belief: Particles, weights: Weights, resample: Callable[[], tuple]
+    ) -> tuple[PyTree, Array, Array]:
+        """Call `resample` if `weights` have degenerated; keep the particles otherwise."""
+
+        def keep() -> tuple[PyTree, Array, Array]:
+            return belief.particles, belief.log_weights, jnp.arange(self.n, dtype=jnp.int32)
+
+        if self.ess_threshold in (0, 1):
+            return resample() if self.ess_threshold else keep()
+        return jax.lax.cond(weights.ess < self.ess_threshold * self.n, resample, keep)
+
+    def resample(self, belief: Particles, key: PRNGKeyArray) -> tuple[PyTree, Array, Array]:
+        """Equally weighted offspring, and their ancestors."""
+        scheme = self.resampler if callable(self.resampler) else SCHEMES[self.resampler]
+        ancestors = scheme(key, jax.lax.stop_gradient(belief.weights.scaled)).astype(jnp.int32)
+        equal = jnp.full_like(belief.weights.raw, -math.log(self.n))
+        return gather(belief.particles, ancestors), equal, ancestors
+
+    def draw(
+        self, law_of: Callable[[PyTree], Any], parents: PyTree, key: PRNGKeyArray
+    ) -> tuple[PyTree, Array]:
+        """One draw for each parent, and a log-weight of zero."""
+        return draw_each(law_of, parents, key, self.n)[0], jnp.zeros(self.n)
+
+    def weigh(
+        self, model: Any, particles: PyTree, log_weights: Array, ancestors: Array, step: Step
+    ) -> tuple[Particles, StepInfo]:
+        """Gather a step's outcome."""
+        weights = Weights.of(log_weights)
+        extras = weights.average(jax.vmap(lambda x: model.report(x, step))(particles))
+        info = StepInfo(weights.log_total, weights.ess, ancestors, extras)
+        return Particles(particles, weights), info

@@ -1,0 +1,85 @@
+"""What a run keeps, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from smcjax.core.series import Position
+from smcjax.filters.method import Belief
+
+
+class Save(eqx.Module):
+    """What `run_filter` keeps at each step, beyond the mean, variance and ESS.
+
+    Attributes:
+        quantiles: levels in (0, 1), for `result.quantiles`.
+        function: a function of the state, whose mean becomes `result.expectation`.
+            Define it once: each new function object compiles the filter again.
+        history: keep every particle, for `result.history`. Memory grows as T times N.
+    """
+
+    quantiles: tuple[float, ...]
+    function: Callable[[Any], PyTree] | None
+    history: bool
+
+    def __init__(
+        self,
+        *,
+        quantiles: Sequence[float] = (),
+        function: Callable[[Any], PyTree] | None = None,
+        history: bool = False,
+    ) -> None:
+        self.quantiles = tuple(float(level) for level in quantiles)
+        self.function, self.history = function, history
+        if not all(0 < level < 1 for level in self.quantiles):
+            raise ValueError(f"quantiles must be levels in (0, 1), got {self.quantiles}")
+
+
+class History(eqx.Module):
+    """Every step's particles, with `ancestors[t, i]` the parent of particle i at step t - 1."""
+
+    particles: PyTree
+    log_weights: Float[Array, "t n"]
+    ancestors: Int[Array, "t n"]
+
+
+class FilterState(eqx.Module):
+    """All that a run needs to continue; pass it to `run_filter` as `start`."""
+
+    belief: Belief
+    position: Position
+    key: PRNGKeyArray
+    evidence: Float[Array, "2"]
+    failed_at: Int[Array, ""]
+
+
+class FilterResult(eqx.Module):
+    """The outcome of `run_filter`. Per-step fields have one row for each row of `y`.
+
+    Attributes:
+        log_likelihood: of all observations so far, those before `start` included.
+        log_increments: log p(y_t | y_0, ..., y_{t-1}); 0 where y_t is missing.
+        mean, variance: of the state given the observations so far, by component.
+        ess: the effective sample size after weighting.
+        ok: False if no particle could explain an observation, or the model gave NaN.
+            From that step on, increments are minus infinity and summaries NaN.
+        failed_at: that step's index, or -1.
+        state: for `start=`.
+        extras: per-step outputs particular to the method or the model.
+        quantiles, expectation, history: None unless `Save` asked for them.
+    """
+
+    log_likelihood: Float[Array, ""]
+    log_increments: Float[Array, " t"]
+    mean: PyTree
+    variance: PyTree
+    ess: Float[Array, " t"]
+    ok: Bool[Array, ""]
+    failed_at: Int[Array, ""]
+    state: FilterState
+    extras: dict[str, Any]
+    quantiles: PyTree = None
+    expectation: PyTree = None
+    history: History | None = None

@@ -1,0 +1,139 @@
+"""`run_filter`: the entry point to every method."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from smcjax.core import random
+from smcjax.core.arrays import concrete, leading, real
+from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.model import StateSpaceModel, check_model
+from smcjax.core.series import check_observations, check_schedule
+from smcjax.filters import engine
+from smcjax.filters.beliefs import Particles
+from smcjax.filters.bootstrap import Bootstrap
+from smcjax.filters.engine import Event, Problem
+from smcjax.filters.kalman import Kalman
+from smcjax.filters.method import Method
+from smcjax.filters.results import FilterResult, FilterState, History, Save
+
+
+def default_method(model: StateSpaceModel, n: int = 1000) -> Method:
+    """The best method that the model's structure allows, with `n` particles if it has any."""
+    return Kalman() if isinstance(model, ConditionallyGaussian) else Bootstrap(n)
+
+
+def pose(
+    model: StateSpaceModel,
+    y: Any,
+    method: Method | None,
+    key: PRNGKeyArray | None,
+    times: Any = None,
+    inputs: PyTree = None,
+    start: FilterState | None = None,
+) -> Problem:
+    """Check a request to filter, once, before any work."""
+    check_model(model)
+    method = default_method(model) if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as Bootstrap(1000), got {method!r:.80}")
+    method.check(model)
+    if not isinstance(start, FilterState | None):
+        raise TypeError(f"start must be an earlier result's state, got {type(start).__name__}")
+    if start is not None:
+        held = len(start.belief.weights.raw) if isinstance(start.belief, Particles) else None
+        if held != method.particles_held:
+            raise ValueError(
+                f"start holds {held or 'no'} particles and the method {method.particles_held or 'none'}"
+                ": continue with the method that made it"
+            )
+    if key is None and start is None and method.random:
+        raise TypeError(f"{type(method).__name__} needs a key, such as key=jax.random.key(0)")
+    if key is None:
+        key = jax.random.key(0) if start is None else start.key
+    y = check_observations(y)
+    schedule = check_schedule(len(y), times, inputs, None if start is None else start.position)
+    return Problem(model, method, real(y), schedule, random.as_key(key), start)
+
+
+class _Summarise(eqx.Module):
+    save: Save
+
+    def __call__(self, memory: None, event: Event) -> tuple[None, dict[str, Any]]:
+        model, belief, save = event.model, event.after, self.save
+        mean, variance = belief.moments(model)
+        row = {"mean": mean, "variance": variance, "ess": event.info.ess}
+        if save.quantiles:
+            row["quantiles"] = belief.quantiles(model, real(save.quantiles))
+        if save.function is not None:
+            row["expectation"] = belief.expectation(model, save.function)
+        if save.history:
+            if not isinstance(belief, Particles) or event.info.ancestors is None:
+                raise TypeError("save.history needs a method with particles, such as Bootstrap")
+            row["history"] = History(belief.particles, belief.log_weights, event.info.ancestors)
+        return None, row | {"extras": event.info.extras}
+
+
+def blank_failed(failed: Array, rows: PyTree) -> PyTree:
+    """Put NaN in the rows of the steps that failed."""
+    return jax.tree.map(lambda leaf: jnp.where(leading(failed, leaf), jnp.nan, leaf), rows)
+
+
+@eqx.filter_jit
+def solve(problem: Problem, save: Save) -> FilterResult:
+    """Filter a checked problem."""
+    run = engine.run(problem, _Summarise(save))
+    rows = run.rows
+    for name in rows.keys() & {"mean", "variance", "quantiles", "expectation"}:
+        rows[name] = blank_failed(run.failed, rows[name])
+    rows["ess"] = jnp.where(run.failed, 0.0, rows["ess"])
+    return FilterResult(
+        log_likelihood=run.log_likelihood,
+        log_increments=run.log_increments,
+        ok=run.state.failed_at < 0,
+        failed_at=run.state.failed_at,
+        state=run.state,
+        **rows,
+    )
+
+
+def warn_of_caveats(model: StateSpaceModel, extras: dict[str, Any]) -> None:
+    """Give the model's warnings that a finished run calls for."""
+    for name, message in model.caveats.items():
+        flags = concrete(extras[name]) if name in extras else None
+        if flags is not None and (flags > 0).any():
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def run_filter(
+    model: StateSpaceModel,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    times: Any = None,
+    inputs: PyTree = None,
+    start: FilterState | None = None,
+    save: Save = Save(),  # noqa: B008 (a Save cannot be changed)
+) -> FilterResult:
+    """Estimate the state at each step, and the likelihood. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: any state-space model.
+        y: one observation a row, with NaN for what is missing.
+        method: the algorithm. By default, the best that the model allows.
+        key: a JAX random key. `Kalman` needs none, and a continued run reuses its own.
+        times: the time of each row, as numbers or dates (counted in seconds).
+        inputs: an array or a pytree of arrays, with one row a step.
+        start: the `state` of an earlier result, to continue from.
+        save: what to keep beyond the summaries.
+    """
+    if not isinstance(save, Save):
+        raise TypeError(f"save must be a Save, such as Save(history=True), got {save!r}")
+    result = solve(pose(model, y, method, key, times, inputs, start), save)
+    warn_of_caveats(model, result.extras)
+    return result

@@ -1,0 +1,48 @@
+"""The linear Gaussian model, which `Kalman` filters exactly."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from smcjax.core.constraints import Covariance
+from smcjax.core.linear import OptimallyGuided
+from smcjax.core.model import Step
+from smcjax.core.parameters import parameter
+
+
+def check_shape(name: str, value: Array, shape: tuple[int, ...]) -> None:
+    """Insist on `shape`, of which leading axes of length 1 may be left out."""
+    if (1,) * (len(shape) - value.ndim) + value.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {value.shape}")
+
+
+class LinearGaussian(OptimallyGuided):
+    """x_t ~ Normal(F x_{t-1}, Q) and y_t ~ Normal(H x_t, R), from x_0 ~ Normal(m, P).
+
+    Scalars stand for 1 by 1 matrices. The state is a scalar if `initial_mean` is one,
+    and the observation if `observation_cov` is.
+    """
+
+    transition_matrix: Array = parameter()
+    transition_cov: Array = parameter(Covariance())
+    observation_matrix: Array = parameter(fixed=True)
+    observation_cov: Array = parameter(Covariance())
+    initial_mean: Array = parameter(fixed=True)
+    initial_cov: Array = parameter(Covariance(), fixed=True)
+
+    def __check_init__(self) -> None:
+        d, m = (len(jnp.atleast_2d(a)) for a in (self.transition_matrix, self.observation_matrix))
+        check_shape("transition_matrix", self.transition_matrix, (d, d))
+        check_shape("transition_cov", self.transition_cov, (d, d))
+        check_shape("observation_matrix", self.observation_matrix, (m, d))
+        check_shape("observation_cov", self.observation_cov, (m, m))
+        check_shape("initial_mean", self.initial_mean, (d,))
+        check_shape("initial_cov", self.initial_cov, (d, d))
+
+    def initial_moments(self, step: Step) -> tuple[Array, Array]:
+        return self.initial_mean, self.initial_cov
+
+    def linear_transition(self, z: PyTree, step: Step) -> tuple[Array, float, Array]:
+        return self.transition_matrix, 0.0, self.transition_cov
+
+    def linear_observation(self, z: PyTree, step: Step) -> tuple[Array, float, Array]:
+        return self.observation_matrix, 0.0, self.observation_cov
