@@ -1,7 +1,6 @@
 """Small array and pytree helpers."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -71,26 +70,6 @@ def safe_sqrt(x: Array) -> Array:
     """The root of max(x, 0), with a zero derivative where that is zero. NaN stays NaN."""
     flat = x <= 0
     return jnp.where(flat, 0.0, jnp.sqrt(jnp.where(flat, 1.0, x)))
-
-
-def _folded(x: Array, combine: Callable[..., Array], finish: Callable[..., Array]) -> Array:
-    # XLA's CPU reductions neither fuse with their producers nor, when short, use SIMD.
-    # Combining eight slices elementwise does both, and leaves an eighth to reduce.
-    if x.ndim > 1 or x.shape[0] < 64:
-        return finish(x, axis=0)
-    whole = x.shape[0] // 8 * 8
-    result = finish(functools.reduce(combine, jnp.unstack(x[:whole].reshape(8, -1))))
-    return result if whole == x.shape[0] else combine(result, finish(x[whole:]))
-
-
-def total(x: Float[Array, "n ..."]) -> Array:
-    """Sum over the particle axis."""
-    return _folded(x, jnp.add, jnp.sum)
-
-
-def largest(x: Float[Array, "n ..."]) -> Array:
-    """Maximum over the particle axis."""
-    return _folded(x, jnp.maximum, jnp.max)
 
 
 def exact_sum(terms: Float[Array, " n"]) -> Float[Array, "2"]:

@@ -97,7 +97,7 @@ def parameter_leaves(model: Any) -> Iterator[Leaf]:
         node, declaration, in_network = model, None, False
         for entry in path:
             if not isinstance(entry, jax.tree_util.GetAttrKey):
-                label = getattr(entry, "idx", getattr(entry, "key", None))
+                label: Any = getattr(entry, "idx", getattr(entry, "key", None))
                 node = node[label] if isinstance(node, list | tuple | dict) else None
                 continue
             if isinstance(node, eqx.Module):

@@ -6,6 +6,7 @@ as keys of JAX's Philox generators, which compile to straight SIMD code. Keys th
 in and come out are ordinary Threefry keys, which every `jax.random` function accepts.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -24,17 +25,28 @@ def as_key(key: Any) -> PRNGKeyArray:
             return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             if jax.random.key_impl(key) == "threefry2x32":
-                return key
+                return jnp.asarray(key)
             return as_key(jax.random.bits(key, (2,), jnp.uint32))
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
 
 
-def _recast(key: PRNGKeyArray, impl: str, words: slice = slice(None)) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(jax.random.key_data(key)[..., words], impl=impl)
+def _recast(key: PRNGKeyArray, impl: str) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=impl)
 
 
-def split(key: PRNGKeyArray, count: int | Shape = 2) -> PRNGKeyArray:
-    """`jax.random.split`, cheap enough to call at every step."""
+def streams(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
+    """A few distinct keys, made without hashing.
+
+    A counter-based generator gives unrelated output for any two distinct keys, so an
+    affine map of the key's words is enough, and costs nothing to run or compile.
+    """
+    words = jax.random.key_data(key) * np.uint32(0x2C9277B5)
+    offsets = np.random.SeedSequence(0).generate_state(2 * count).reshape(count, 2)
+    return [jax.random.wrap_key_data(words + offset, impl="threefry2x32") for offset in offsets]
+
+
+def split(key: PRNGKeyArray, count: int | Shape) -> PRNGKeyArray:
+    """An array of keys, as from `jax.random.split`."""
     return _recast(jax.random.split(_recast(key, "philox4x32"), count), "threefry2x32")
 
 
@@ -50,9 +62,15 @@ def uniform(key: PRNGKeyArray, shape: Shape = ()) -> Array:
     return jax.random.uniform(_recast(key, "philox4x32"), shape) + half_step
 
 
-def _fraction(key: PRNGKeyArray, word: int, count: int) -> Array:
-    """Single-precision draws on (0, 1], with 31 bits of resolution near zero."""
-    bits = jax.random.bits(_recast(key, "philox2x32", slice(word, word + 1)), (count,), jnp.uint32)
+def _fraction(key: PRNGKeyArray, row: int, count: int) -> Array:
+    """Row 0 or 1 of single-precision draws on (0, 1], with 31 bits of resolution near zero.
+
+    The faster Philox has a one-word key. The rows take different blends of our two
+    words, and different counters, so that plain seeds such as (0, 1) are safe too.
+    """
+    words = jax.random.key_data(key)
+    blend = jax.random.wrap_key_data(words[:1] + words[1:] * (row + 1), impl="philox2x32")
+    bits = jax.random.bits(blend, (2 * count,), jnp.uint32)[row * count : (row + 1) * count]
     return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
 
 
@@ -65,6 +83,7 @@ def _cosine_of_turns(turns: Array) -> Array:
     return angle * series
 
 
+@functools.partial(jax.jit, static_argnums=1, inline=True)
 def normal(key: PRNGKeyArray, shape: Shape = ()) -> Array:
     """Standard normal draws. In single precision, Box-Muller pairs that reach 6.6 sigma."""
     if jnp.result_type(float) != jnp.float32:

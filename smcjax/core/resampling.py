@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from smcjax.core import random
-from smcjax.core.arrays import total
 
 Weights = Float[Array, " n"]
 Ancestors = Int[Array, " n"]
@@ -26,58 +25,59 @@ MOST_PARTICLES = 2**24
 """Single precision counts exactly up to here."""
 
 
-def _block_sums(values: Array) -> Array:
-    """Running sums within blocks of the last axis, zero-padded: (..., blocks, _BLOCK)."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK)]
-    blocks = jnp.pad(values, padding).reshape(*values.shape[:-1], -1, _BLOCK)
-    ones = np.triu(np.ones((_BLOCK, _BLOCK), values.dtype))
-    # On the CPU the product is three times as fast; a GPU might round it to fewer bits.
-    return jax.lax.platform_dependent(
-        blocks, cpu=lambda x: x @ ones, default=lambda x: jnp.cumsum(x, axis=-1)
-    )
+def _add(a: Array, b: Array) -> Array:
+    """Add fixed-point numbers: whole parts and, if the last axis has two entries, fractions."""
+    total = a + b
+    if total.shape[-1] == 1:
+        return total
+    return total + jnp.floor(total[..., 1:]) * jnp.array([1, -1], total.dtype)
+
+
+def _sums_on_cpu(blocks: Array) -> Array:
+    # Block by block in one compiled loop, then within blocks as a matrix product, which
+    # is three times as fast as cumsum. A GPU might round that product to fewer bits.
+    totals = blocks.sum(axis=-1).T
+    _, starts = jax.lax.scan(lambda a, b: (_add(a, b), a), jnp.zeros_like(totals[0]), totals)
+    blocks += jnp.where(jnp.arange(_BLOCK) == 0, starts.T[..., None], 0.0)
+    return blocks @ np.triu(np.ones((_BLOCK, _BLOCK), blocks.dtype))
+
+
+def _sums_in_parallel(blocks: Array) -> Array:
+    totals = _add(blocks.sum(axis=-1).T, jnp.zeros(()))
+    starts = _add(jax.lax.associative_scan(_add, totals), -totals)
+    return jnp.cumsum(blocks, axis=-1) + starts.T[..., None]
+
+
+def _running_sum(numbers: Float[Array, "parts n"]) -> Float[Array, "parts n"]:
+    """Exact running sums of whole parts and fractions. The fractions may exceed 1."""
+    parts, n = numbers.shape
+    blocks = jnp.pad(numbers, ((0, 0), (0, -n % _BLOCK))).reshape(parts, -1, _BLOCK)
+    sums = jax.lax.platform_dependent(blocks, cpu=_sums_on_cpu, default=_sums_in_parallel)
+    return sums.reshape(parts, -1)[:, :n]
 
 
 def _running_count(counts: Array) -> Array:
-    """The running sum of whole numbers."""
-    sums = _block_sums(counts)
-    if len(sums) > 1:
-        sums += (_running_count(sums[:, -1]) - sums[:, -1])[:, None]
-    return sums.reshape(-1)[: len(counts)]
+    return _running_sum(counts[None])[0]
 
 
-def _carry(whole: Array, fraction: Array) -> tuple[Array, Array]:
+def _split(whole: Array, fraction: Array) -> tuple[Array, Array]:
     excess = jnp.floor(fraction)
     return whole + excess, fraction - excess
 
 
-def _running_sum(whole: Array, fraction: Array) -> tuple[Array, Array]:
-    """The exact running sum of fixed-point numbers."""
-    size = len(whole)
-    whole, fraction = _carry(_block_sums(whole), _block_sums(fraction))
-    if len(whole) > 1:
-        ends = _running_sum(whole[:, -1], fraction[:, -1])
-        whole, fraction = _carry(
-            whole + (ends[0] - whole[:, -1])[:, None],
-            fraction + (ends[1] - fraction[:, -1])[:, None],
-        )
-    return whole.reshape(-1)[:size], fraction.reshape(-1)[:size]
-
-
 def _lengths(weights: Weights) -> tuple[Array, Array]:
     """N W as a whole part and a fraction, coarse enough for a block of them to sum exactly."""
-    grid = 2.0 ** (jnp.finfo(weights.dtype).nmant + 1) / _BLOCK
-    lengths = weights * (len(weights) / total(weights))
-    whole = jnp.floor(lengths)
-    return _carry(whole, jnp.round((lengths - whole) * grid) / grid)
+    grid = 2.0 ** jnp.finfo(weights.dtype).nmant / _BLOCK
+    return _split(jnp.zeros(()), jnp.round(weights * (len(weights) / weights.sum()) * grid) / grid)
 
 
 def _boundaries(weights: Weights) -> tuple[Array, Array]:
     """Where each particle's stretch ends; the last ends at exactly N."""
     n = len(weights)
-    whole, fraction = _running_sum(*_lengths(weights))
+    whole, fraction = _split(*_running_sum(jnp.stack(_lengths(weights))))
     at_end = (whole == whole[-1]) & (fraction == fraction[-1])
     excess = (whole[-1] - n + fraction[-1]) / n  # from rounding; spread it evenly
-    whole, fraction = _carry(whole, fraction - whole * excess)
+    whole, fraction = _split(whole, fraction - whole * excess)
     return jnp.where(at_end, n, whole), jnp.where(at_end, 0.0, fraction)
 
 
@@ -94,7 +94,7 @@ def _independent_draws(key: PRNGKeyArray, whole: Array, fraction: Array) -> Ance
     edges = (whole.astype(jnp.int32) << shift) + (fraction * 2**shift).astype(jnp.int32)
     # randint reduces 32 random bits modulo the range. For a range this wide that would
     # favour low values, so scale two independent parts instead.
-    keys = random.split(key)
+    keys = random.streams(key)
     coarse = jnp.floor(random.uniform(keys[0], whole.shape) * 4096)
     span = edges[-1].astype(fraction.dtype) / 4096
     fine = random.uniform(keys[1], whole.shape) * span
@@ -126,7 +126,7 @@ def residual(key: PRNGKeyArray, weights: Weights) -> Ancestors:
     """floor(N W) offspring for certain, and the rest by multinomial draws. O(N log N)."""
     n = len(weights)
     certain, left_over = _lengths(weights)
-    drawn = _independent_draws(key, *_running_sum(jnp.zeros_like(certain), left_over))
+    drawn = _independent_draws(key, *_split(*_running_sum(jnp.stack([0 * certain, left_over]))))
     wanted = (jnp.arange(n) < n - certain.sum()) & (weights[drawn] > 0)
     points_below = _running_count(certain.at[drawn].add(wanted.astype(certain.dtype)))
     return _ancestors(jnp.where(points_below == points_below[-1], n, points_below))

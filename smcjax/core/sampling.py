@@ -29,10 +29,10 @@ class Foreign(Distribution):
         return self.law.sample(noise)
 
     def log_prob(self, x: Any) -> Array:
-        return sum(jax.tree.leaves(self.law.log_prob(x)))
+        return jnp.asarray(self.law.log_prob(x))
 
     def draw(self, noise: PRNGKeyArray, pathwise: bool) -> tuple[PyTree, Array]:
-        leaves = jax.tree.leaves(jax.eval_shape(self.transform, noise))
+        leaves = jax.tree.leaves(jax.eval_shape(lambda: self.transform(noise)))
         smooth = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
         return super().draw(noise, pathwise and smooth and getattr(self.law, "has_rsample", True))
 
@@ -82,7 +82,7 @@ class Product(Distribution):
     structure: Any
 
     def noise(self, key: PRNGKeyArray, batch: Shape) -> list[PyTree]:
-        keys = random.split(key, len(self.parts))
+        keys = random.streams(key, len(self.parts))
         return [part.noise(keys[i], batch) for i, part in enumerate(self.parts)]
 
     def transform(self, noise: list[PyTree]) -> PyTree:
@@ -95,7 +95,7 @@ class Product(Distribution):
     def draw(self, noise: list[PyTree], pathwise: bool) -> tuple[PyTree, Array]:
         drawn = [part.draw(e, pathwise) for part, e in zip(self.parts, noise, strict=True)]
         values, scores = zip(*drawn, strict=True)
-        return self.structure.unflatten(values), sum(scores)
+        return self.structure.unflatten(values), sum(scores, jnp.zeros(()))
 
 
 class Extended(Distribution):

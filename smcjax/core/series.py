@@ -94,7 +94,9 @@ def _clock(times: Any, length: int, after: Position | None) -> Clock:
     except (TypeError, ValueError) as error:
         raise TypeError(f"times must be numbers or dates: {error}") from None
     if not np.isfinite(values).all():
-        raise ValueError(f"times must be finite, but times[{np.argmin(np.isfinite(values))}] is not")
+        raise ValueError(
+            f"times must be finite, but times[{np.argmin(np.isfinite(values))}] is not"
+        )
     if (gaps < 0).any():
         at = np.argmax(gaps < 0) + 1
         raise ValueError(

@@ -30,7 +30,7 @@ def enter(model: StateSpaceModel, shared: PyTree, step: Step) -> Step:
 def conform(new: PyTree, old: PyTree) -> PyTree:
     """Check that a transition kept the state's shape, and keep its types too."""
     before, after = (jax.tree.map(jnp.shape, tree) for tree in (old, new))
-    if jax.tree.structure(old) != jax.tree.structure(new) or before != after:
+    if before != after:
         raise ValueError(
             "transition must give states of the same structure and shape as initial, "
             f"but shapes {before} became {after}"
@@ -44,7 +44,7 @@ def conform(new: PyTree, old: PyTree) -> PyTree:
 def _emit(
     model: StateSpaceModel, x: PyTree | None, step: Step, key: PRNGKeyArray
 ) -> tuple[PyTree, Array]:
-    keys = random.split(key)
+    keys = random.streams(key)
     if x is None:
         x = adapt(model.initial(step)).sample(keys[0])
     else:

@@ -7,7 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.arrays import largest, leading, real, total
+from smcjax.core.arrays import leading, real
+
+
+def _weighted_sum(weights: Array, values: Array) -> tuple[Array, Array]:
+    """The plain and the weighted sum over particles.
+
+    XLA's CPU backend turns a product of two vectors into a slow reduction, but runs a
+    matrix times a vector in SIMD. The two-row matrix is built once and serves every sum.
+    """
+    rows = jnp.stack([jnp.ones_like(weights), weights])
+    sums = jnp.tensordot(rows, values, 1, precision="highest")
+    return sums[0], sums[1]
 
 
 class Weights(eqx.Module):
@@ -24,11 +35,11 @@ class Weights(eqx.Module):
 
     @classmethod
     def of(cls, log_weights: Float[Array, " n"]) -> Self:
-        peak = largest(jax.lax.stop_gradient(log_weights))
+        peak = jnp.max(jax.lax.stop_gradient(log_weights))
         scaled = jnp.exp(log_weights - peak)
-        scaled_total = total(scaled)
-        ess = jax.lax.stop_gradient(scaled_total**2 / total(scaled**2))
-        return cls(log_weights, peak, scaled_total, jnp.clip(ess, 1, len(log_weights)))
+        total, squares = _weighted_sum(scaled, scaled)
+        ess = jax.lax.stop_gradient(total**2 / squares)
+        return cls(log_weights, peak, total, jnp.clip(ess, 1, len(log_weights)))
 
     @property
     def scaled(self) -> Float[Array, " n"]:
@@ -49,7 +60,7 @@ class Weights(eqx.Module):
         """The weighted mean of each leaf. A particle of zero weight may hold anything."""
 
         def mean(leaf: Array) -> Array:
-            weights = leading(self.scaled, leaf)
-            return total(weights * jnp.where(weights == 0, 0.0, real(leaf))) / self.scaled_total
+            values = jnp.where(leading(self.scaled, leaf) == 0, 0.0, real(leaf))
+            return _weighted_sum(self.scaled, values)[1] / self.scaled_total
 
         return jax.tree.map(mean, values)

@@ -30,7 +30,9 @@ class Auxiliary(Guided):
         tilted = Weights.of(belief.log_weights + eta)
 
         def resample() -> tuple[PyTree, Array, Array]:
-            parents, log_weights, ancestors = self.resample(Particles(belief.particles, tilted), key)
+            parents, log_weights, ancestors = self.resample(
+                Particles(belief.particles, tilted), key
+            )
             return parents, log_weights + (tilted.log_total - eta[ancestors]), ancestors
 
         parents, log_weights, ancestors = self.maybe(belief, tilted, resample)

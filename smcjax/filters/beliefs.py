@@ -97,7 +97,9 @@ def normal_expectation(
     """The mean of `function` under a Gaussian, by a Gauss-Hermite grid of about `budget` nodes."""
     size = len(moments.mean)
     if size > 8:
-        raise ValueError(f"save.function needs a Gaussian state of at most 8 components, not {size}")
+        raise ValueError(
+            f"save.function needs a Gaussian state of at most 8 components, not {size}"
+        )
     nodes, weights = np.polynomial.hermite_e.hermegauss(int(np.clip(budget ** (1 / size), 3, 32)))
     grid = np.array(list(itertools.product(range(len(nodes)), repeat=size)))
     points = moments.mean + matmul(real(nodes[grid]), cholesky(moments.cov).T)

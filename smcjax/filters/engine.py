@@ -109,9 +109,9 @@ def run(problem: Problem, recorder: Recorder) -> Run:
         carry = (start.belief, start.position.shared, None)
         carry, (increments, rows) = _scan(fixed, carry, inputs)
 
-    # Traced parameters and times escaped the checks on the host.
+    # Traced parameters and times escaped the checks on the host. Unsigned, -1 sorts last.
     bad = ~jnp.isfinite(increments) | ~in_range(problem.model) | ~(steps.dt >= 0)
-    failed_at = jnp.where(bad.any(), steps.index[jnp.argmax(bad)], -1)
+    failed_at = jnp.where(bad, steps.index, -1).astype(jnp.uint32).min().astype(jnp.int32)
     if start is not None:
         failed_at = jnp.where(start.failed_at >= 0, start.failed_at, failed_at)
     failed = (failed_at >= 0) & (steps.index >= failed_at)
@@ -122,5 +122,7 @@ def run(problem: Problem, recorder: Recorder) -> Run:
     evidence = jnp.where(failed_at >= 0, jnp.array([-jnp.inf, 0.0]), evidence)
 
     belief, shared, memory = carry
-    state = FilterState(belief, schedule.end(steps, y[-1], shared), problem.key, evidence, failed_at)
+    state = FilterState(
+        belief, schedule.end(steps, y[-1], shared), problem.key, evidence, failed_at
+    )
     return Run(state, jnp.where(failed, -jnp.inf, increments), failed, rows, memory)

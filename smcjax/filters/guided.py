@@ -27,7 +27,9 @@ class Guided(ParticleMethod):
         seen = jnp.nan_to_num(y)
 
         def proposal(x: PyTree) -> Any:
-            return model.initial_proposal(seen, step) if x is None else model.proposal(x, seen, step)
+            return (
+                model.initial_proposal(seen, step) if x is None else model.proposal(x, seen, step)
+            )
 
         def log_ratio(x: PyTree, new: PyTree) -> Array:
             return log_prob(prior(x), new) - log_prob(proposal(x), new)

@@ -60,9 +60,7 @@ class Method(eqx.Module):
         """Refuse a model that lacks what this method needs."""
 
     @abc.abstractmethod
-    def init(
-        self, model: Any, y: Array, step: Step, key: PRNGKeyArray
-    ) -> tuple[Any, StepInfo]:
+    def init(self, model: Any, y: Array, step: Step, key: PRNGKeyArray) -> tuple[Any, StepInfo]:
         """The belief after the first observation."""
 
     @abc.abstractmethod

@@ -74,7 +74,7 @@ class ParticleMethod(Method):
     def step(
         self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Particles, StepInfo]:
-        keys = random.split(random.as_key(key))
+        keys = random.streams(random.as_key(key))
         parents, log_weights, ancestors = self.select(model, belief, y, step, keys[0])
         particles, increments = self.move(model, parents, y, step, keys[1])
         # The old weights sum to 1, so the new ones sum to the likelihood increment.

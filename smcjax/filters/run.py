@@ -48,8 +48,8 @@ def pose(
         held = len(start.belief.weights.raw) if isinstance(start.belief, Particles) else None
         if held != method.particles_held:
             raise ValueError(
-                f"start holds {held or 'no'} particles and the method {method.particles_held or 'none'}"
-                ": continue with the method that made it"
+                f"start holds {held or 'no'} particles and the method "
+                f"{method.particles_held or 'none'}: continue with the method that made it"
             )
     if key is None and start is None and method.random:
         raise TypeError(f"{type(method).__name__} needs a key, such as key=jax.random.key(0)")

@@ -1,0 +1,83 @@
+"""The commands. Each imports its work only when run, so that `--help` is instant."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import App, CycloptsError, Parameter
+
+from smcjax import __version__
+from smcjax.cli import terminal
+from smcjax.cli.options import File, Input, ModelName, Output, Particles, Settings
+
+app = App(
+    name="smcjax",
+    help="Infer the hidden state behind a series of prices with particle filters.",
+    help_format="plaintext",
+    version=__version__,
+)
+_INPUT, _OUTPUT = Input(), Output()
+
+
+@app.command(name="filter")
+def filter_(
+    file: File = None,
+    /,
+    *,
+    model: ModelName = "sv",
+    settings: Settings = None,
+    particles: Particles = None,
+    source: Input = _INPUT,
+    output: Output = _OUTPUT,
+) -> None:
+    """Estimate the hidden state at each time, and the likelihood."""
+    from smcjax.cli.filtering import run
+
+    run(file, model, settings or [], particles, source, output)
+
+
+@app.command
+def inspect(
+    file: Annotated[Path, Parameter(help="The file to read.")],
+    /,
+    *,
+    source: Input = _INPUT,
+    output: Output = _OUTPUT,
+) -> None:
+    """Show how a file is read."""
+    from smcjax.cli.data import inspect
+
+    inspect(file, source, output)
+
+
+@app.command
+def simulate(
+    *,
+    length: Annotated[int, Parameter(help="The number of steps.")],
+    model: ModelName = "sv",
+    settings: Settings = None,
+    output: Output = _OUTPUT,
+) -> None:
+    """Draw a series from a model, as CSV."""
+    from smcjax.cli.simulating import run
+
+    run(model, length, settings or [], output)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and turn bad input into one line on standard error."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: terminal.warn(str(message))  # type: ignore[assignment]
+            app(arguments, exit_on_error=False, print_error=False, result_action="return_value")
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (CycloptsError, ValueError, TypeError, OSError, MemoryError) as error:
+        terminal.error(error)
+        return 2 if isinstance(error, CycloptsError) else 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,76 @@
+"""The models that the command line knows by name, and their parameters."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from smcjax.cli.data import Data
+from smcjax.core.model import StateSpaceModel
+from smcjax.models import starting
+from smcjax.models.volatility import StochasticVolatility
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """A model built from flat named values.
+
+    `typical` serves where there are no data, and `start` estimates values where there are.
+    """
+
+    title: str
+    build: Callable[..., StateSpaceModel]
+    typical: dict[str, Any]
+    start: Callable[[Data, dict[str, Any]], dict[str, float]]
+    particles: int
+
+
+FAMILIES = {
+    "sv": Family(
+        "stochastic volatility",
+        StochasticVolatility,
+        {"mu": -1.0, "phi": 0.97, "sigma": 0.2},
+        lambda data, given: starting.volatility_start(data.series.to_numpy()),
+        particles=10_000,
+    ),
+}
+
+
+def parse_settings(settings: list[str], family: Family) -> dict[str, Any]:
+    """Read the NAME=VALUE pairs of `--set`."""
+    given: dict[str, Any] = {}
+    for setting in settings:
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, got {setting!r}")
+        if name not in family.typical:
+            raise ValueError(
+                f"--set: no parameter {name!r}; the model has {', '.join(family.typical)}"
+            )
+        try:
+            given[name] = float(text)
+        except ValueError:
+            raise ValueError(f"--set: {name} must be a number, got {text!r}") from None
+    return given
+
+
+def complete(family: Family, data: Data, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """All the parameters, and the names of those that came from the data's moments."""
+    family.build(**family.typical | given)  # refuse a bad value before it is used
+    estimates = family.start(data, given)
+    return estimates | given, [name for name in estimates if name not in given]
+
+
+def describe(parameters: dict[str, Any], estimated: list[str]) -> dict[str, str]:
+    """Lines that show the parameters, and say which are only rough."""
+
+    def show(value: Any) -> str:
+        return ",".join(f"{item:.4g}" for item in np.ravel(value))
+
+    lines = {"Parameters": "  ".join(f"{name}={show(v)}" for name, v in parameters.items())}
+    if estimated:
+        lines[""] = (
+            f"({', '.join(estimated)}: moment estimates from the data; give them with --set)"
+        )
+    return lines

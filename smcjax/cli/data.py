@@ -1,0 +1,94 @@
+"""Loading a command's series, reporting its results, and `smcjax inspect`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from smcjax.cli import terminal
+from smcjax.cli.options import Input, Output
+from smcjax.io import example, read_series, writer
+from smcjax.io.returns import time_label, to_returns
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """A series as a model takes it, and an account of how it was made."""
+
+    series: pd.Series
+    origin: str
+    treatment: str
+
+    @property
+    def count(self) -> int:
+        return int(self.series.count())
+
+    @property
+    def title(self) -> str:
+        return f"{self.series.name} ({self.origin})"
+
+    def time(self, index: int) -> Any:
+        return time_label(self.series.index[index])
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "source": self.origin,
+            "column": self.series.name,
+            "treatment": self.treatment,
+            "observations": self.count,
+        }
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "Data": f"{self.origin}, column {self.series.name}",
+            "Observations": f"{self.count}, from {self.time(0)} to {self.time(-1)}",
+            "Taken as": self.treatment,
+        }
+
+
+def _read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
+    if file is None:
+        if source != Input():
+            raise ValueError("the input options need a FILE; the example data takes none")
+        return example.example_series(), example.CREDIT
+    return read_series(file, column=source.column, time_column=source.time_column), file.name
+
+
+def load_returns(file: Path | None, source: Input) -> Data:
+    """The series that the volatility models take."""
+    series, origin = _read(file, source)
+    returns, mean = to_returns(series, source.returns)
+    kind = "returns as given" if source.returns else "percent log returns of the prices"
+    return Data(returns, origin, f"{kind}, mean ({mean:.3g}) removed")
+
+
+def report(output: Output, name: str, summary: dict[str, Any], facts: dict[str, Any]) -> None:
+    """Write NAME.json if there is a folder, and print either it or the facts."""
+    if output.out is not None:
+        writer.write_json(output.out / f"{name}.json", summary)
+        facts = facts | {"Written to": output.out}
+    if output.json:
+        print(writer.to_json(summary))
+    else:
+        terminal.facts(facts)
+
+
+def inspect(file: Path, source: Input, output: Output) -> None:
+    if output.out is not None:
+        writer.claim(output.out, ["inspect.csv", "inspect.json"], [file])
+    series, _ = _read(file, source)
+    present = series.dropna()
+    summary = {
+        "values": len(present),
+        "missing": len(series) - len(present),
+        "column": series.name,
+        "first_time": time_label(present.index[0]),
+        "first_value": present.iloc[0],
+        "last_time": time_label(present.index[-1]),
+        "last_value": present.iloc[-1],
+    }
+    if output.out is not None:
+        writer.write_csv(output.out / "inspect.csv", series.rename_axis("time").to_frame())
+    facts = {key.replace("_", " ").capitalize(): value for key, value in summary.items()}
+    report(output, "inspect", summary, facts)

@@ -1,0 +1,81 @@
+"""`smcjax filter`."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax.cli import catalogue, terminal
+from smcjax.cli.data import Data, load_returns, report
+from smcjax.cli.options import Input, Output
+from smcjax.filters.pieces import run_in_pieces
+from smcjax.filters.results import FilterResult, Save
+from smcjax.filters.run import default_method
+from smcjax.io import tables, writer
+
+
+def check_health(result: FilterResult, data: Data, particles: int) -> dict[str, Any]:
+    """Refuse a failed run, warn of a collapsed one, and describe its weakest step."""
+    if not result.ok:
+        raise ValueError(
+            f"no particle can explain the observation at {data.time(int(result.failed_at))}; "
+            "check that value and the parameters"
+        )
+    ess = np.asarray(result.ess)
+    worst, collapsed = int(ess.argmin()), int((ess < max(particles / 100, 1.5)).sum())
+    if collapsed:
+        terminal.warn(
+            f"the ESS collapsed to {ess[worst]:.1f} of {particles} at {data.time(worst)} "
+            f"(observation {data.series.iloc[worst]:.6g})"
+            + (f", and at {collapsed - 1} other times" if collapsed > 1 else "")
+            + "; check the data there, or use more --particles"
+        )
+    return {"mean_ess": ess.mean(), "lowest_ess": ess[worst], "lowest_ess_time": data.time(worst)}
+
+
+def run(
+    file: Path | None,
+    name: str,
+    settings: list[str],
+    particles: int | None,
+    source: Input,
+    output: Output,
+) -> None:
+    family = catalogue.FAMILIES[name]
+    given = catalogue.parse_settings(settings, family)
+    data = load_returns(file, source)
+    parameters, estimated = catalogue.complete(family, data, given)
+    model = family.build(**parameters)
+    particles = family.particles if particles is None else particles
+    method = default_method(model, particles)
+    if output.out is not None:
+        writer.claim(output.out, ["filter.csv", "filter.json", "filter.png"], [file])
+
+    save = Save() if output.out is None else tables.VOLATILITY
+    with terminal.progress("filtering") as advance:
+        key = jax.random.key(output.seed)
+        result = run_in_pieces(model, data.series, method, key, None, save, advance)
+    health = check_health(result, data, particles)
+
+    if output.out is not None:
+        from smcjax.io import plots
+
+        table = tables.volatility_table(data.series, result)
+        writer.write_csv(output.out / "filter.csv", table)
+        plots.save(plots.volatility_plot(table, data.title), output.out / "filter.png")
+    summary = {
+        "model": name,
+        "log_likelihood": result.log_likelihood,
+        "parameters": parameters,
+        "moment_estimates": estimated,
+        "particles": particles,
+        "seed": output.seed,
+    }
+    facts = {
+        "Model": f"{family.title}, {particles} particles",
+        **catalogue.describe(parameters, estimated),
+        "Log-likelihood": f"{result.log_likelihood:.2f}",
+        "ESS": "mean {mean_ess:.0f}, lowest {lowest_ess:.0f} at {lowest_ess_time}".format(**health),
+    }
+    report(output, "filter", summary | data.summary() | health, data.facts() | facts)

@@ -1,0 +1,58 @@
+"""Options that several commands share. Nothing heavy is imported here."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+File = Annotated[
+    Path | None,
+    Parameter(help="The series to read; the example data if left out."),
+]
+ModelName = Annotated[Literal["sv"], Parameter(help="The model.")]
+Settings = Annotated[
+    list[str] | None,
+    Parameter(name="--set", help="NAME=VALUE: give a parameter. Repeat for more.", negative=""),
+]
+Particles = Annotated[int | None, Parameter(help="The number of particles.")]
+
+
+@Parameter(name="*", group="Input", negative="")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Input:
+    """How to read the file.
+
+    Parameters
+    ----------
+    column
+        The column of values.
+    time_column
+        The column of times.
+    returns
+        The values are returns already, not prices.
+    """
+
+    column: str | None = None
+    time_column: str | None = None
+    returns: bool = False
+
+
+@Parameter(name="*", group="Output", negative="")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Output:
+    """What to do with the results.
+
+    Parameters
+    ----------
+    out
+        A folder to write the results to.
+    json
+        Print one JSON object and nothing else.
+    seed
+        The seed of the random numbers.
+    """
+
+    out: Path | None = None
+    json: bool = False
+    seed: int = 0

@@ -1,0 +1,43 @@
+"""Filtering a long series in pieces, so that a caller can show progress."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from smcjax.core.arrays import join
+from smcjax.core.model import StateSpaceModel
+from smcjax.filters.method import Method
+from smcjax.filters.results import FilterResult, Save
+from smcjax.filters.run import run_filter
+
+_PER_STEP = ("log_increments", "mean", "variance", "ess", "extras", "quantiles", "expectation")
+
+
+def run_in_pieces(
+    model: StateSpaceModel,
+    y: Any,
+    method: Method,
+    key: PRNGKeyArray,
+    times: np.ndarray | None,
+    save: Save,
+    progress: Callable[[int, int], None],
+    work: int = 50_000_000,
+) -> FilterResult:
+    """`run_filter`, calling `progress(done, total)` after about each `work` particle steps."""
+    y = np.asarray(y)
+    size = max(work // (method.particles_held or 1000), 1)
+    # The remainder goes first, so that all later pieces share one compilation.
+    ends = range(len(y) % size or size, len(y) + 1, size)
+    start, rows = None, []
+    for end in ends:
+        part = slice(max(end - size, 0), end)
+        when = None if times is None else times[part]
+        result = run_filter(model, y[part], method, key=key, times=when, start=start, save=save)
+        start = jax.block_until_ready(result.state)
+        rows.append({name: getattr(result, name) for name in _PER_STEP})
+        progress(end, len(y))
+    return dataclasses.replace(result, **join(rows))

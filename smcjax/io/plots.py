@@ -1,0 +1,42 @@
+"""Plots of results. They use no pyplot, so they need no display and change no settings."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from smcjax.io.writer import replacing
+
+INK, ACCENT, GREY = "#1f4e79", "#c0504d", "#7f7f7f"
+
+
+def panels(title: str, heights: list[float], share_x: bool = True) -> tuple[Figure, list[Any]]:
+    """A column of axes, under a title that is shown as it is written."""
+    figure = Figure(figsize=(10, 0.8 + 1.1 * sum(heights)), layout="constrained")
+    axes = figure.subplots(len(heights), sharex=share_x, height_ratios=heights, squeeze=False)
+    figure.suptitle(title, parse_math=False)
+    for axis in axes.flat:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.margins(x=0.005)
+    return figure, list(axes.flat)
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, format="png", dpi=110)
+
+
+def volatility_plot(table: pd.DataFrame, title: str) -> Figure:
+    """Returns, the filtered volatility in its band, and the effective sample size."""
+    figure, (top, middle, bottom) = panels(title, [2, 2.5, 1])
+    top.plot(table.index, table["observation"], color=GREY, linewidth=0.5)
+    top.set_ylabel("return, %")
+    low, high = table["volatility_low"], table["volatility_high"]
+    middle.fill_between(table.index, low, high, color=INK, alpha=0.2, lw=0, label="90% band")
+    middle.plot(table.index, table["volatility"], color=INK, linewidth=0.8, label="filtered")
+    middle.set(ylabel="volatility, % a step", ylim=(0, None))
+    middle.legend(loc="upper left", frameon=False, ncols=3)
+    bottom.plot(table.index, table["ess"], color=GREY, linewidth=0.5)
+    bottom.set(ylabel="ESS", ylim=(0, None))
+    return figure

@@ -1,0 +1,75 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from smcjax.models.starting import volatility_start
+from tests.exact import volatility_answer
+from tests.examples import VOLATILITY, series
+
+GIVEN = ["--set", "mu=-1", "--set", "phi=0.9", "--set", "sigma=0.4"]
+
+
+def price_file(folder, returns):
+    prices = 100 * np.exp(np.append(0, returns).cumsum() / 100)
+    dates = pd.date_range("2020-01-01", periods=len(prices), name="date")
+    pd.Series(prices, dates, name="close").to_csv(folder / "prices.csv")
+    return folder / "prices.csv"
+
+
+def test_filter_writes_the_exact_volatility(cli, tmp_path):
+    y = series(VOLATILITY, 60)
+    code, summary, _ = cli("filter", price_file(tmp_path, y), *GIVEN, "--out", tmp_path, "--json")
+    total, grid, rows = volatility_answer(-1, 0.9, 0.4, y - y.mean())
+    assert (code, summary["observations"], summary["moment_estimates"]) == (0, 60, [])
+    assert summary["log_likelihood"] == pytest.approx(total, abs=0.3)
+    assert json.loads((tmp_path / "filter.json").read_text()) == summary
+    table = pd.read_csv(tmp_path / "filter.csv")
+    assert table["time"][0] == "2020-01-02"
+    np.testing.assert_allclose(table["volatility"], rows @ np.exp(grid / 2), rtol=0.05)
+    assert table.eval("volatility_low < volatility < volatility_high").all()
+    assert (tmp_path / "filter.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_collapse_is_warned_of_with_its_date(cli, tmp_path):
+    y = series(VOLATILITY, 60)
+    y[30] = 40 * y.std()
+    code, _, err = cli("filter", price_file(tmp_path, y), *GIVEN)
+    assert code == 0 and "ESS collapsed" in err and "2020-02-01" in err
+
+
+def test_the_example_data_is_the_default_and_credited(cli):
+    code, out, _ = cli("filter", "--particles", 200, "--set", "phi=0.95")
+    assert code == 0 and "derived from the European Central Bank" in out
+    assert "mu, sigma: moment estimates" in out and "percent log returns" in out
+
+
+def test_moment_estimates_recover_a_long_series():
+    found = volatility_start(series(VOLATILITY, 200_000))
+    assert found == pytest.approx({"mu": -1, "phi": 0.9, "sigma": 0.4}, abs=0.05)
+
+
+def test_a_simulated_file_can_be_read_back(cli, tmp_path):
+    assert cli("simulate", "--length", 60, *GIVEN, "--out", tmp_path)[0] == 0
+    _, summary, _ = cli("inspect", tmp_path / "simulation.csv", "--json")
+    assert (summary["values"], summary["column"], summary["last_time"]) == (60, "observation", 59)
+    assert summary["first_value"] == pytest.approx(series(VOLATILITY, 60)[0])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["filter", "--set", "phi=2"], "phi must be in (-1, 1)"),
+        (["filter", "--set", "psi=2"], "no parameter 'psi'"),
+        (["filter", "--set", "phi"], "NAME=VALUE"),
+        (["filter", "--set", "phi=high"], "phi must be a number"),
+        (["filter", "--particles", "0"], "number of particles"),
+        (["filter", "--model", "garch"], "garch"),
+        (["filter", "absent.csv"], "absent.csv"),
+        (["simulate", "--length", "-3"], "length must be"),
+    ],
+)
+def test_bad_input_gets_one_line(cli, arguments, message):
+    code, out, err = cli(*arguments)
+    assert code != 0 and not out and message in err and err.count("\n") == 1

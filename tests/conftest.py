@@ -1,0 +1,29 @@
+import json
+
+import jax
+import pytest
+from hypothesis import settings
+
+from smcjax.cli.app import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of live executables would exhaust the process's memory mappings."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line, giving its exit code, output (parsed, for --json) and errors."""
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return code, json.loads(out) if "--json" in arguments and out else out, err
+
+    return run

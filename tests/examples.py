@@ -1,0 +1,49 @@
+"""Models and series that several test files use."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import smcjax as sj
+from tests.exact import forward
+
+KEY = jax.random.key(0)
+SCALAR = sj.LinearGaussian(0.6, 1.0, 1.0, 2.0, 0.0, 1.0)
+PLANE = sj.LinearGaussian(
+    [[0.9, 0.2], [-0.1, 0.7]],
+    [[0.5, 0.1], [0.1, 0.3]],
+    [[1.0, 0.0], [0.5, 1.0]],
+    [[1.0, 0.4], [0.4, 2.0]],
+    [1.0, -1.0],
+    [[1.0, 0.2], [0.2, 1.0]],
+)
+VOLATILITY = sj.StochasticVolatility(-1.0, 0.9, 0.4)
+
+
+def series(model, length, gaps=(), **options):
+    y = np.array(sj.simulate(model, length, key=KEY, **options).observations, float)
+    for gap in gaps:
+        y[gap] = np.nan
+    return y
+
+
+class Regimes(sj.StateSpaceModel):
+    """A two-state chain that sets the rate of a count."""
+
+    stay: jax.Array = sj.parameter(sj.Interval(0, 1))
+    rate: jax.Array = sj.parameter(sj.Positive())
+
+    def initial(self, step):
+        return sj.Categorical([0.5, 0.5])
+
+    def transition(self, x, step):
+        return sj.Categorical(jnp.where(jnp.arange(2) == x, self.stay, 1 - self.stay))
+
+    def observation(self, x, step):
+        return sj.Poisson(jnp.where(x == 1, self.rate, 1.0))
+
+
+def regimes_answer(stay, rate, y):
+    moves = np.array([[stay, 1 - stay], [1 - stay, stay]])
+    return forward(np.full(2, 0.5), lambda t: moves, stats.poisson.pmf(y[:, None], [1.0, rate]))
