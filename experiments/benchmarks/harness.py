@@ -7,7 +7,6 @@ falls on all alike. Only the standard library is used: some run in another envir
 
 import importlib
 import json
-import statistics
 import subprocess
 import sys
 import time
@@ -29,7 +28,7 @@ class Contender(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """Seconds for a warm call (the median) and extra for the first; megabytes; the answer."""
+    """Seconds for a warm call (the fastest) and extra for the first; megabytes; the answer."""
 
     warm: float
     compiling: float
@@ -48,6 +47,7 @@ def race(contenders: dict[str, Contender], rounds: int = 7) -> dict[str, Timing]
                     workers[name] = subprocess.Popen(
                         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT
                     )
+                time.sleep(0.02)  # let the last contender's threads stop spinning
                 print(file=workers[name].stdin, flush=True)
                 reply = workers[name].stdout.readline()
                 if not reply:
@@ -58,7 +58,7 @@ def race(contenders: dict[str, Contender], rounds: int = 7) -> dict[str, Timing]
             worker.communicate()
     timings = {}
     for name, (first, *rest) in replies.items():
-        warm = statistics.median(reply[0] for reply in rest)
+        warm = min(reply[0] for reply in rest)
         timings[name] = Timing(warm, max(first[0] - warm, 0), rest[-1][1], rest[-1][2])
     return timings
 
