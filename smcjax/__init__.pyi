@@ -12,12 +12,21 @@ from .core.parameters import parameter as parameter
 from .core.simulation import simulate as simulate
 from .filters.auxiliary import Auxiliary as Auxiliary
 from .filters.bootstrap import Bootstrap as Bootstrap
+from .filters.coefficients import DensityAssisted as DensityAssisted
+from .filters.coefficients import ImportanceSampled as ImportanceSampled
 from .filters.guided import Guided as Guided
 from .filters.kalman import Kalman as Kalman
 from .filters.results import FilterResult as FilterResult
 from .filters.results import Save as Save
 from .filters.run import run_filter as run_filter
+from .inference.bank import hurst_bank as hurst_bank
+from .inference.bank import run_bank as run_bank
 from .models.linear_gaussian import LinearGaussian as LinearGaussian
+from .models.long_memory import LatentARMA as LatentARMA
+from .models.long_memory import LongMemoryVolatility as LongMemoryVolatility
+from .models.long_memory import UnknownScale as UnknownScale
 from .models.volatility import StochasticVolatility as StochasticVolatility
+from .processes.noise import CorrelatedNoise as CorrelatedNoise
+from .processes.noise import FractionalNoise as FractionalNoise
 
 __version__: str

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import linalg, signal, stats
 
 
 def assert_mean(samples, expected, errors=4.5, floor=0.0):
@@ -73,3 +73,22 @@ def volatility_answer(mu, phi, sigma, y, points=200):
     likelihoods = stats.norm.pdf(np.asarray(y, float)[:, None], 0, np.exp(grid / 2))
     total, rows = forward(stats.norm.pdf(grid, mu, spread) * width, lambda t: moves, likelihoods)
     return total, grid, rows
+
+
+def fractional_correlation(hurst, length):
+    k = np.arange(length, dtype=np.longdouble)
+    return ((abs(k - 1) ** (2 * hurst) - 2 * k ** (2 * hurst) + (k + 1) ** (2 * hurst)) / 2).astype(
+        float
+    )
+
+
+def arma_covariance(rho, ar=(), ma=()):
+    """Sigma = inv(A) B R B' inv(A)' (2017, Eq. 10), oldest first."""
+    mix = signal.lfilter([1, *ma], [1, *np.negative(ar)], np.eye(len(rho)), axis=0)
+    return mix @ linalg.toeplitz(rho) @ mix.T
+
+
+def gaussian_answer(cov, mu, noise_sd, y):
+    """`condition` for a latent path with this covariance, seen through white noise."""
+    eye = np.eye(len(y))
+    return condition(np.full(len(y), mu), cov, eye, noise_sd**2 * eye, y)

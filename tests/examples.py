@@ -47,3 +47,7 @@ class Regimes(sj.StateSpaceModel):
 def regimes_answer(stay, rate, y):
     moves = np.array([[stay, 1 - stay], [1 - stay, stay]])
     return forward(np.full(2, 0.5), lambda t: moves, stats.poisson.pmf(y[:, None], [1.0, rate]))
+
+
+def noisy(x):
+    return sj.Normal(x, 1.0)

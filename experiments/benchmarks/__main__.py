@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-CASES = ("bootstrap",)
+CASES = ("bootstrap", "long_memory")
 
 for case in sys.argv[1:] or CASES:
     if case not in CASES:

@@ -130,7 +130,7 @@ def main() -> None:
             "smcjax": Contender("bootstrap:ours", {"n": n}),
             "smcjax, user's model": Contender("bootstrap:ours", {"n": n, "own_model": True}),
         }
-        timings = race(own | peers, rounds={1000: 25, 10_000: 9, 100_000: 5}[n])
+        timings = race(own | peers, rounds={1000: 15, 10_000: 5, 100_000: 3}[n])
         best = min(timings[name].warm for name in peers)
         for name, (warm, compiling, memory, value) in timings.items():
             figures = f"{warm / n * 1e6:.1f} {best / warm:.1f} {compiling:.1f} {memory:.0f}"

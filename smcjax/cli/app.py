@@ -40,6 +40,23 @@ def filter_(
 
 
 @app.command
+def hurst(
+    file: File = None,
+    /,
+    *,
+    hursts: Annotated[str, Parameter(help="The values of H.")] = "0.5,0.6,0.7,0.8,0.9,0.95",
+    settings: Settings = None,
+    particles: Particles = None,
+    source: Input = _INPUT,
+    output: Output = _OUTPUT,
+) -> None:
+    """Compare Hurst parameters for the volatility, with a bank of filters."""
+    from smcjax.cli.hurst import run
+
+    run(file, hursts, settings or [], particles, source, output)
+
+
+@app.command
 def inspect(
     file: Annotated[Path, Parameter(help="The file to read.")],
     /,

@@ -9,6 +9,7 @@ import numpy as np
 from smcjax.cli.data import Data
 from smcjax.core.model import StateSpaceModel
 from smcjax.models import starting
+from smcjax.models.long_memory import LongMemoryVolatility
 from smcjax.models.volatility import StochasticVolatility
 
 
@@ -34,7 +35,26 @@ FAMILIES = {
         lambda data, given: starting.volatility_start(data.series.to_numpy()),
         particles=10_000,
     ),
+    "long-memory": Family(
+        "long-memory volatility",
+        LongMemoryVolatility,
+        {"hurst": 0.9, "sigma": 1.0, "mu": 0.0, "ar": [], "ma": []},
+        lambda data, given: starting.long_memory_start(
+            data.series.to_numpy(), given.get("hurst"), given.get("ar", ()), given.get("ma", ())
+        ),
+        particles=5000,
+    ),
 }
+
+
+def numbers(label: str, text: str) -> list[float]:
+    """Read numbers separated by commas."""
+    try:
+        return [float(item) for item in text.split(",") if item.strip()]
+    except ValueError:
+        raise ValueError(
+            f"{label} must be a number, or several with commas, got {text!r}"
+        ) from None
 
 
 def parse_settings(settings: list[str], family: Family) -> dict[str, Any]:
@@ -48,10 +68,11 @@ def parse_settings(settings: list[str], family: Family) -> dict[str, Any]:
             raise ValueError(
                 f"--set: no parameter {name!r}; the model has {', '.join(family.typical)}"
             )
-        try:
-            given[name] = float(text)
-        except ValueError:
-            raise ValueError(f"--set: {name} must be a number, got {text!r}") from None
+        values = numbers(f"--set: {name}", text)
+        is_list = isinstance(family.typical[name], list)
+        if not is_list and len(values) != 1:
+            raise ValueError(f"--set: {name} must be a number, got {text!r}")
+        given[name] = values if is_list else values[0]
     return given
 
 
@@ -68,7 +89,9 @@ def describe(parameters: dict[str, Any], estimated: list[str]) -> dict[str, str]
     def show(value: Any) -> str:
         return ",".join(f"{item:.4g}" for item in np.ravel(value))
 
-    lines = {"Parameters": "  ".join(f"{name}={show(v)}" for name, v in parameters.items())}
+    lines = {
+        "Parameters": "  ".join(f"{name}={show(v)}" for name, v in parameters.items() if np.size(v))
+    }
     if estimated:
         lines[""] = (
             f"({', '.join(estimated)}: moment estimates from the data; give them with --set)"

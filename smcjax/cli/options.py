@@ -10,7 +10,7 @@ File = Annotated[
     Path | None,
     Parameter(help="The series to read; the example data if left out."),
 ]
-ModelName = Annotated[Literal["sv"], Parameter(help="The model.")]
+ModelName = Annotated[Literal["sv", "long-memory"], Parameter(help="The model.")]
 Settings = Annotated[
     list[str] | None,
     Parameter(name="--set", help="NAME=VALUE: give a parameter. Repeat for more.", negative=""),

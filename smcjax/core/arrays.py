@@ -1,8 +1,9 @@
 """Small array and pytree helpers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,20 @@ def select(condition: ArrayLike, yes: PyTree, no: PyTree) -> PyTree:
 def join(pieces: Sequence[PyTree]) -> PyTree:
     """Concatenate pytrees along their leading axis."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *pieces)
+
+
+def each(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
+    """Map whole runs over the arrays in `stack`: at once on an accelerator, in turn on the CPU.
+
+    Under `vmap` a filter resamples at every step and discards what it did not need,
+    which a GPU hardly notices and a CPU does.
+    """
+    arrays, rest = eqx.partition(stack, eqx.is_array)
+
+    def one(member: PyTree) -> PyTree:
+        return function(eqx.combine(member, rest))
+
+    return jax.lax.map(one, arrays) if jax.default_backend() == "cpu" else jax.vmap(one)(arrays)
 
 
 def leading(vector: Array, like: Array) -> Array:

@@ -69,8 +69,12 @@ class StateSpaceModel(Parameterised):
         """Further quantities whose filtered means go into a result's `extras`."""
         return {}
 
-    def prepare(self) -> Self:
-        """The same model, holding whatever is worth computing only once a run."""
+    def flags(self, step: Step) -> dict[str, Array]:
+        """Outputs for a result's `extras` that do not depend on the state."""
+        return {}
+
+    def prepare(self, length: int, particles: int) -> Self:
+        """The same model, holding whatever is worth computing once for a run of this size."""
         return self
 
     def advance(self, shared: PyTree, step: Step) -> PyTree:

@@ -92,7 +92,7 @@ def continue_path(
 
 @eqx.filter_jit
 def _simulate(model: StateSpaceModel, schedule: Schedule, key: PRNGKeyArray) -> Simulation:
-    model = model.prepare()
+    model = model.prepare(schedule.length, 1)
     nothing = jnp.full(_find_observation_shape(model, schedule), jnp.nan)
     step = enter(model, None, first_step(schedule, nothing))
     steps = schedule.steps(None)

@@ -92,14 +92,16 @@ def _scan(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
 
 def run(problem: Problem, recorder: Recorder) -> Run:
     """Filter a series, keeping what `recorder` makes of each step."""
-    model, start, schedule = problem.model.prepare(), problem.start, problem.schedule
+    start, schedule = problem.start, problem.schedule
+    method = problem.method.prepare(schedule.length)
+    model = problem.model.prepare(schedule.length, method.particles_held or 1)
     y = _shaped(model, problem.y, schedule)
     position = None if start is None else start.position
     earlier = jnp.full_like(y[0], jnp.nan) if position is None else position.observation
     steps = dataclasses.replace(schedule.steps(position), previous=join([earlier[None], y[:-1]]))
     # Keys follow the index, so a series fed in pieces draws the same numbers.
     inputs = (y, steps, random.fold_in(problem.key, steps.index))
-    fixed = (model, problem.method, recorder)
+    fixed = (model, method, recorder)
 
     if start is None:
         carry, head = _advance(fixed, (None, None, None), take(inputs, 0))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
@@ -58,6 +58,13 @@ class Method(eqx.Module):
 
     def check(self, model: StateSpaceModel) -> None:
         """Refuse a model that lacks what this method needs."""
+
+    def check_room(self, belief: Belief | None, total: int) -> None:
+        """Refuse to take a run, now at `belief`, to `total` steps if it cannot hold them."""
+
+    def prepare(self, length: int) -> Self:
+        """The same method, sized for a run of `length` steps."""
+        return self
 
     @abc.abstractmethod
     def init(self, model: Any, y: Array, step: Step, key: PRNGKeyArray) -> tuple[Any, StepInfo]:

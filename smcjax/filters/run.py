@@ -1,6 +1,7 @@
 """`run_filter`: the entry point to every method."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -56,12 +57,16 @@ def pose(
     if key is None:
         key = jax.random.key(0) if start is None else start.key
     y = check_observations(y)
+    done = 0 if start is None else concrete(start.position.count)
+    if done is not None:
+        method.check_room(None if start is None else start.belief, int(done) + len(y))
     schedule = check_schedule(len(y), times, inputs, None if start is None else start.position)
     return Problem(model, method, real(y), schedule, random.as_key(key), start)
 
 
 class _Summarise(eqx.Module):
     save: Save
+    more: Callable[[Event], dict[str, Array]] | None
 
     def __call__(self, memory: None, event: Event) -> tuple[None, dict[str, Any]]:
         model, belief, save = event.model, event.after, self.save
@@ -75,7 +80,8 @@ class _Summarise(eqx.Module):
             if not isinstance(belief, Particles) or event.info.ancestors is None:
                 raise TypeError("save.history needs a method with particles, such as Bootstrap")
             row["history"] = History(belief.particles, belief.log_weights, event.info.ancestors)
-        return None, row | {"extras": event.info.extras}
+        extras = event.info.extras | model.flags(event.step)
+        return None, row | {"extras": extras | (self.more(event) if self.more else {})}
 
 
 def blank_failed(failed: Array, rows: PyTree) -> PyTree:
@@ -84,9 +90,11 @@ def blank_failed(failed: Array, rows: PyTree) -> PyTree:
 
 
 @eqx.filter_jit
-def solve(problem: Problem, save: Save) -> FilterResult:
-    """Filter a checked problem."""
-    run = engine.run(problem, _Summarise(save))
+def solve(
+    problem: Problem, save: Save, more: Callable[[Event], dict[str, Array]] | None = None
+) -> FilterResult:
+    """Filter a checked problem. What `more` makes of each step joins the `extras`."""
+    run = engine.run(problem, _Summarise(save, more))
     rows = run.rows
     for name in rows.keys() & {"mean", "variance", "quantiles", "expectation"}:
         rows[name] = blank_failed(run.failed, rows[name])

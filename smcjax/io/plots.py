@@ -40,3 +40,18 @@ def volatility_plot(table: pd.DataFrame, title: str) -> Figure:
     bottom.plot(table.index, table["ess"], color=GREY, linewidth=0.5)
     bottom.set(ylabel="ESS", ylim=(0, None))
     return figure
+
+
+def bank_plot(table: pd.DataFrame, hursts: list[float], title: str) -> Figure:
+    """Each H's cumulative log-likelihood, less the final winner's, and its probability."""
+    figure, (top, bottom) = panels(title, [3, 2])
+    best = table[f"log_likelihood_{table['selected'].iloc[-1]:g}"]
+    for h in hursts:
+        top.plot(
+            table.index, table[f"log_likelihood_{h:g}"] - best, linewidth=1, label=f"H = {h:g}"
+        )
+        bottom.plot(table.index, table[f"probability_{h:g}"], linewidth=1)
+    top.set_ylabel("cumulative log-likelihood,\nless the best H's")
+    top.legend(frameon=False, ncols=2)
+    bottom.set_ylabel("posterior probability")
+    return figure

@@ -6,6 +6,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from smcjax.filters.results import FilterResult, Save
+from smcjax.inference.bank import BankResult
 
 
 def volatility(log_variance: Array) -> Array:
@@ -27,3 +28,18 @@ def volatility_table(returns: pd.Series, result: FilterResult) -> pd.DataFrame:
         "ess": np.asarray(result.ess),
     }
     return pd.DataFrame(columns, index=returns.index.rename("time"))
+
+
+def bank_table(series: pd.Series, bank: BankResult, hursts: list[float]) -> pd.DataFrame:
+    """Each H's cumulative log-likelihood and probability, and the averaged log-variance."""
+    columns = {
+        "observation": series.to_numpy(),
+        "selected": np.array(hursts)[np.asarray(bank.selected)],
+        "log_variance": np.asarray(bank.mean),
+    }
+    for name, values in {
+        "log_likelihood": bank.cumulative,
+        "probability": bank.probabilities,
+    }.items():
+        columns |= {f"{name}_{h:g}": np.asarray(values)[:, k] for k, h in enumerate(hursts)}
+    return pd.DataFrame(columns, index=series.index.rename("time"))

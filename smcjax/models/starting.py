@@ -1,6 +1,9 @@
 """Rough parameter values from the moments of a series, to filter with or to fit from."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy import signal
 
 
 def _log_variance_moments(returns: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -26,3 +29,35 @@ def volatility_start(returns: np.ndarray) -> dict[str, float]:
     near, far = covariances[:10].sum(), covariances[10:].sum()
     phi = float(np.clip((far / near) ** 0.1 if near > 0 else 0, 0.8, 0.98))
     return {"mu": mean, "phi": phi, "sigma": (variance * (1 - phi**2)) ** 0.5}
+
+
+def long_memory_start(
+    returns: np.ndarray,
+    hurst: float | None = None,
+    ar: Sequence[float] = (),
+    ma: Sequence[float] = (),
+) -> dict[str, float]:
+    """`hurst`, `sigma` and `mu` of `LongMemoryVolatility`, for returns of zero mean.
+
+    A sample sees only variation about its own mean, whose variance under long memory
+    is far from small. So each H is matched to the autocovariances less that variance.
+    """
+    mean, variance, covariances = _log_variance_moments(returns)
+    span = max(len(returns), 32)
+    lags = np.arange(span)
+    response = signal.lfilter([1, *ma], [1, *np.negative(ar)], 1.0 * (lags[:500] == 0))
+    overlap = signal.correlate(response, response)
+
+    def seen(h: float) -> np.ndarray:
+        """The expected sample autocovariances at lags 0 to 20, for unit sigma."""
+        k = np.abs(np.arange(1 - len(response), span + len(response) - 1))
+        rho = (np.abs(k - 1) ** (2 * h) - 2 * k ** (2 * h) + (k + 1) ** (2 * h)) / 2
+        cov = signal.convolve(rho, overlap, "valid")
+        return cov[:21] - (2 * np.sum((span - lags) * cov) - span * cov[0]) / span**2
+
+    def misfit(h: float) -> float:
+        return abs(seen(h)[1:].mean() / seen(h)[0] - covariances.mean() / variance)
+
+    if hurst is None:
+        hurst = min((step / 100 for step in range(50, 99, 2)), key=misfit)
+    return {"hurst": hurst, "sigma": float(np.sqrt(variance / seen(hurst)[0])), "mu": mean}

@@ -6,7 +6,14 @@ from jaxtyping import Array
 from smcjax.core.constraints import Interval, Positive
 from smcjax.core.distributions import Distribution, Normal
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.core.parameters import parameter
+from smcjax.core.parameters import Parameterised, parameter
+
+
+class ReturnLaw(Parameterised):
+    """From a log-variance x to the law of the return exp(x / 2) eps."""
+
+    def __call__(self, x: Array) -> Distribution:
+        return Normal(0.0, jnp.exp(x / 2))
 
 
 class StochasticVolatility(StateSpaceModel):
@@ -26,7 +33,7 @@ class StochasticVolatility(StateSpaceModel):
         return Normal(self.mu + self.phi * (x - self.mu), self.sigma)
 
     def observation(self, x: Array, step: Step) -> Distribution:
-        return Normal(0.0, jnp.exp(x / 2))
+        return ReturnLaw()(x)
 
     def initial_proposal(self, y: Array, step: Step) -> Normal:
         """A Laplace approximation of p(x_0 | y_0)."""

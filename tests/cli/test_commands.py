@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from smcjax.models.starting import volatility_start
+import smcjax as sj
+from smcjax.models.starting import long_memory_start, volatility_start
 from tests.exact import volatility_answer
 from tests.examples import VOLATILITY, series
 
@@ -73,3 +74,22 @@ def test_a_simulated_file_can_be_read_back(cli, tmp_path):
 def test_bad_input_gets_one_line(cli, arguments, message):
     code, out, err = cli(*arguments)
     assert code != 0 and not out and message in err and err.count("\n") == 1
+
+
+def test_hurst_admits_when_the_data_cannot_decide(cli, tmp_path):
+    file = price_file(tmp_path, series(VOLATILITY, 60))
+    options = ["--hursts", "0.7,0.72", "--particles", 200, "--set", "sigma=0.5"]
+    code, out, _ = cli("hurst", file, *options, "--out", tmp_path)
+    assert code == 0 and "cannot tell 0.7, 0.72 apart" in out and "mu (moment" in out
+    summary = json.loads((tmp_path / "hurst.json").read_text())
+    table = pd.read_csv(tmp_path / "hurst.csv")
+    assert table["log_likelihood_0.7"].iloc[-1] == pytest.approx(summary["log_likelihood"][0], 1e-5)
+    _, alone, _ = cli(
+        "filter", file, "--model", "long-memory", "--set", "hurst=0.7", *options[2:], "--json"
+    )
+    assert alone["log_likelihood"] == summary["log_likelihood"][0]
+
+
+def test_long_memory_moment_estimates_recover_a_long_series():
+    y = series(sj.LongMemoryVolatility(0.8, 0.7, -3.0), 100_000)
+    assert long_memory_start(y) == pytest.approx({"hurst": 0.8, "sigma": 0.7, "mu": -3}, rel=0.07)

@@ -1,0 +1,1 @@
+"""Inference built on filters."""

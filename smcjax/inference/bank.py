@@ -1,0 +1,200 @@
+"""Banks: one filter for each of several models, and the choice between them."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from smcjax.core import random
+from smcjax.core.arrays import check_count, each, leading, real, take
+from smcjax.core.model import StateSpaceModel, check_model
+from smcjax.core.parameters import parameter_leaves
+from smcjax.core.sampling import draw_each
+from smcjax.filters.beliefs import Particles
+from smcjax.filters.engine import Event, Problem
+from smcjax.filters.method import Method
+from smcjax.filters.particle import log_likelihoods, state_law
+from smcjax.filters.results import FilterResult, FilterState, Save
+from smcjax.filters.run import pose, solve, warn_of_caveats
+from smcjax.processes.noise import FractionalNoise
+
+
+class BankState(eqx.Module):
+    """All that a bank needs to continue; pass it as `start`."""
+
+    members: FilterState
+    log_odds: Float[Array, " k"]
+    log_likelihood: Float[Array, " k"]
+
+
+class BankResult(eqx.Module):
+    """The outcome of a bank of K filters.
+
+    Attributes:
+        log_likelihood: of each member.
+        cumulative: each member's log-likelihood up to each step.
+        selected: at each step, the member with the highest: its index, or in
+            `hurst_bank` its H.
+        probabilities: posterior probabilities of the members, from equal ones.
+        mean, variance: of the state, averaged over members by those probabilities.
+        members: the members' results, stacked along a first axis.
+        state: for `start=`.
+    """
+
+    log_likelihood: Float[Array, " k"]
+    cumulative: Float[Array, "t k"]
+    selected: Array
+    probabilities: Float[Array, "t k"]
+    mean: PyTree
+    variance: PyTree
+    members: FilterResult
+    state: BankState
+
+    def member(self, index: int) -> FilterResult:
+        """One member's result."""
+        return take(self.members, index)
+
+
+class _Predictive(eqx.Module):
+    """p(y_t | y_0, ..., y_{t-1}) from J fresh draws for each particle (2015, Eq. 11)."""
+
+    draws: int
+
+    def __call__(self, event: Event) -> dict[str, Array]:
+        model, before, after, _, y, step, key = event
+        if type(after) is not Particles:
+            raise TypeError("draws needs a method with plain particles, such as Bootstrap")
+        n = len(after.log_weights)
+        parents, log_weights = (
+            (None, -math.log(n)) if before is None else (before.particles, before.log_weights)
+        )
+
+        def terms(key: PRNGKeyArray) -> Array:
+            particles, _ = draw_each(state_law(model, step), parents, key, n)
+            return log_weights + log_likelihoods(model, particles, y, step)
+
+        keys = random.split(random.streams(key, 4)[3], self.draws)
+        estimate = logsumexp(jax.vmap(terms)(keys)) - math.log(self.draws)
+        return {"log_predictive": jnp.where(jnp.isnan(y).all(), 0.0, estimate)}
+
+
+@eqx.filter_jit
+def combine(members: FilterResult, start: BankState | None = None) -> BankResult:
+    """Compare and average stacked results."""
+    increments = members.extras.get("log_predictive", members.log_increments)
+    increments = jnp.where(members.log_increments == -jnp.inf, -jnp.inf, increments).T
+    # Differences between members are small; sum those, so that they keep their digits.
+    common = jnp.nan_to_num(jax.lax.stop_gradient(increments).max(axis=1, keepdims=True), neginf=0)
+    log_odds = jnp.cumsum(increments - common, axis=0) + (0 if start is None else start.log_odds)
+    cumulative = jnp.cumsum(increments, axis=0) + (0 if start is None else start.log_likelihood)
+    probabilities = jax.nn.softmax(log_odds, axis=1)
+
+    def average(values: Array) -> Array:
+        weights = leading(probabilities.T, values)
+        return jnp.sum(weights * jnp.where(weights == 0, 0.0, values), axis=0)
+
+    mean = jax.tree.map(average, members.mean)
+    variance = jax.tree.map(
+        lambda m, v, centre: average(v + (m - centre) ** 2), members.mean, members.variance, mean
+    )
+    total = cumulative[-1] if "log_predictive" in members.extras else members.log_likelihood
+    state = BankState(members.state, log_odds[-1], total)
+    selected = jnp.argmax(log_odds, axis=1)
+    return BankResult(total, cumulative, selected, probabilities, mean, variance, members, state)
+
+
+@eqx.filter_jit
+def _run_members(
+    problem: Problem, models: PyTree, starts: FilterState | None, save: Save, draws: int | None
+) -> FilterResult:
+    def run(member: tuple) -> FilterResult:
+        own = dataclasses.replace(problem, model=member[0], start=member[1])
+        return solve(own, save, None if draws is None else _Predictive(draws))
+
+    return each(run, (models, starts))
+
+
+def _stacked(models: Any) -> StateSpaceModel:
+    if isinstance(models, StateSpaceModel):
+        sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(eqx.filter(models, eqx.is_array))}
+        if len(sizes) != 1 or sizes == {()}:
+            raise ValueError("models must be a list of models, or one built under vmap")
+        return models
+    models = list(models)
+    if not models:
+        raise ValueError("models must hold at least one model")
+    for model in models:
+        check_model(model)
+    arrays, rest = zip(*(eqx.partition(model, eqx.is_array) for model in models), strict=True)
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(part)] for part in arrays]
+    if not eqx.tree_equal(*rest) or any(other != shapes[0] for other in shapes):
+        raise ValueError(
+            "models must differ only in their parameters' values, not in class or shape"
+        )
+    return eqx.combine(jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), rest[0])
+
+
+def run_bank(
+    models: Sequence[StateSpaceModel] | StateSpaceModel,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    times: Any = None,
+    inputs: PyTree = None,
+    start: BankState | None = None,
+    save: Save = Save(),  # noqa: B008 (a Save cannot be changed)
+    draws: int | None = None,
+) -> BankResult:
+    """Filter `y` under each model. Members share their random numbers.
+
+    Args:
+        models: a list of models that differ only in parameter values, or one model
+            built under `vmap`.
+        draws: estimate each predictive likelihood from this many fresh draws a particle.
+            By default the filter's own increments serve, at no extra cost.
+
+    The other arguments are those of `run_filter`.
+    """
+    stack = _stacked(models)
+    if not isinstance(start, BankState | None):
+        raise TypeError(f"start must be an earlier bank's state, got {type(start).__name__}")
+    starts = None if start is None else start.members
+    first = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, (stack, starts))
+    problem = pose(first[0], y, method, key, times, inputs, first[1])
+    members = _run_members(problem, stack, starts, save, draws and check_count("draws", draws))
+    warn_of_caveats(stack, members.extras)
+    return combine(members, start)
+
+
+def hurst_bank(
+    model: StateSpaceModel,
+    y: Any,
+    hursts: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    **options: Any,
+) -> BankResult:
+    """`run_bank` over copies of `model` with each H in `hursts`; `selected` holds values of H."""
+    check_model(model)
+    places = [leaf.position for leaf in parameter_leaves(model) if leaf.path.endswith("hurst")]
+    if len(places) != 1:
+        raise TypeError(
+            f"model must have one FractionalNoise; {type(model).__name__} has {len(places)}"
+        )
+    if np.ndim(hursts) != 1 or not len(hursts):
+        raise ValueError(f"hursts must be a list of values, got shape {np.shape(hursts)}")
+    models = [
+        eqx.tree_at(lambda m: jax.tree.leaves(m)[places[0]], model, FractionalNoise(h).hurst)
+        for h in hursts
+    ]
+    result = run_bank(models, y, method, key=key, **options)
+    return dataclasses.replace(result, selected=real(hursts)[result.selected])

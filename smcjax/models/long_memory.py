@@ -1,0 +1,223 @@
+"""A latent ARMA process over correlated noise (Urteaga, Bugallo and Djuric, 2015, 2017).
+
+    x_t = sum_i a_i x_{t-i} + u_t + sum_j b_j u_{t-j},    x_t = u_t = 0 before the start.
+
+A path of x determines the innovations u, so predicting x_t is predicting u_t and adding
+the known ARMA terms. That is the papers' transition (2017, Eqs. 16 and 17) with no matrix.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.core import random
+from smcjax.core.arrays import real
+from smcjax.core.constraints import Positive
+from smcjax.core.distributions import Distribution, Normal, StudentT
+from smcjax.core.memory import check_history_fits
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.core.parameters import Parameterised, parameter
+from smcjax.core.sampling import Extended
+from smcjax.models.volatility import ReturnLaw
+from smcjax.processes.arma import INVERTIBLE, STATIONARY
+from smcjax.processes.noise import FractionalNoise, Noise
+from smcjax.processes.prediction import Predictor
+
+
+class UnknownScale(Parameterised):
+    """A noise variance to integrate out, with the prior scaled-inverse-chi^2(dof, scale^2)."""
+
+    dof: Array = parameter(Positive(), ndim=0, fixed=True)
+    scale: Array = parameter(Positive(), ndim=0, fixed=True)
+
+
+class LatentState(NamedTuple):
+    """mu + x_t, and what the next prediction needs. Lags are newest first."""
+
+    value: Float[Array, ""]
+    past_values: Float[Array, " p"]
+    past_innovations: Float[Array, " q"]
+    memory: Float[Array, " m"]
+    squares: Float[Array, ""] | None  # x' inv(Sigma) x, kept only for an unknown scale
+
+
+class Shared(NamedTuple):
+    predictor: Predictor
+    reach: Array
+
+
+def _push(newest: Array, lags: Array) -> Array:
+    return jnp.append(newest, lags[:-1]) if len(lags) else lags
+
+
+class LatentARMA(StateSpaceModel):
+    """An ARMA process over `noise`, seen through any observation distribution.
+
+    Args:
+        noise: `FractionalNoise` or `CorrelatedNoise`.
+        observation: from the latent value mu + x_t to the law of y_t.
+        sigma: the standard deviation of the innovations, or an `UnknownScale`.
+        mu: the level.
+        ar, ma: the coefficients a and b; stationary and invertible.
+    """
+
+    noise: Noise
+    emission: Callable[[Array], Any]
+    sigma: Any = parameter(Positive(), ndim=0)
+    mu: Array = parameter(ndim=0)
+    ar: Array = parameter(STATIONARY, ndim=1)
+    ma: Array = parameter(INVERTIBLE, ndim=1)
+    length: int = eqx.field(static=True, repr=False, default=1)
+
+    caveats: ClassVar[dict[str, str]] = {
+        "past_horizon": "the run went past the noise's horizon, beyond which its memory is "
+        "cut short; build the noise with a larger horizon (or more lags)"
+    }
+
+    def __init__(
+        self,
+        noise: Noise,
+        observation: Callable[[Array], Any],
+        sigma: Any = 1.0,
+        mu: Any = 0.0,
+        ar: Any = (),
+        ma: Any = (),
+    ) -> None:
+        if not isinstance(noise, Noise):
+            raise TypeError(f"noise must be a FractionalNoise or CorrelatedNoise, got {noise!r}")
+        if not callable(observation):
+            raise TypeError("observation must be a function from the state to a distribution")
+        self.noise, self.emission, self.sigma, self.mu = noise, observation, sigma, mu
+        self.ar, self.ma = ([c] if jnp.isscalar(c) else c for c in (ar, ma))  # type: ignore[assignment]
+
+    def prepare(self, length: int, particles: int) -> Self:
+        if self.noise.exact:
+            remedy = "use the finite-state way, FractionalNoise(hurst, prediction='finite')"
+            check_history_fits(particles, self.noise.reach(length), remedy)
+        prepared = copy.copy(self)
+        object.__setattr__(prepared, "length", length)
+        return prepared
+
+    def advance(self, shared: Shared | None, step: Step) -> Shared:
+        if shared is None:
+            return Shared(
+                self.noise.predictor(self.length), jnp.int32(self.noise.reach(self.length))
+            )
+        return Shared(shared.predictor.next(), shared.reach)
+
+    def initial(self, step: Step) -> Extended:
+        return self.transition(self._at_rest(step.shared.predictor), step)
+
+    def transition(self, x: LatentState, step: Step) -> Extended:
+        return self._next(x, step.shared.predictor, step.index)
+
+    def observation(self, x: LatentState, step: Step) -> Any:
+        return self.emission(x.value)
+
+    def summary(self, x: LatentState) -> Array:
+        return x.value
+
+    def report(self, x: LatentState, step: Step) -> dict[str, Array]:
+        return {} if x.squares is None else {"noise_variance": self._variance(x, step.index + 1)}
+
+    def flags(self, step: Step) -> dict[str, Array]:
+        return {"past_horizon": step.index >= step.shared.reach}
+
+    def _at_rest(self, predictor: Predictor) -> LatentState:
+        squares = jnp.zeros(()) if isinstance(self.sigma, UnknownScale) else None
+        lags = jnp.zeros(len(self.ar)), jnp.zeros(len(self.ma))
+        return LatentState(self.mu, *lags, predictor.empty(), squares)
+
+    def _variance(self, x: LatentState, count: Array) -> Array:
+        """The estimate of the noise variance from `count` values (2017, Eq. 56)."""
+        prior = self.sigma
+        return (prior.dof * prior.scale**2 + x.squares) / (prior.dof + count)
+
+    def _next(self, x: LatentState, predictor: Predictor, count: Array) -> Extended:
+        """The law of the state after `count` values (2017, Eqs. 16 and 17)."""
+        expected = predictor.predict(x.memory)
+        known = self.mu + jnp.sum(self.ar * x.past_values) + jnp.sum(self.ma * x.past_innovations)
+        law: Distribution
+        if x.squares is None:
+            law = Normal(known + expected, self.sigma * jnp.sqrt(predictor.variance))
+        else:
+            scale = jnp.sqrt(self._variance(x, count) * predictor.variance)
+            law = StudentT(self.sigma.dof + count, known + expected, scale)
+
+        def extend(value: Array) -> LatentState:
+            innovation = value - known
+            error = innovation - expected
+            return LatentState(
+                value,
+                _push(value - self.mu, x.past_values),
+                _push(innovation, x.past_innovations),
+                predictor.remember(x.memory, innovation, error),
+                None if x.squares is None else x.squares + error**2 / predictor.variance,
+            )
+
+        return Extended(law, extend, self.summary)
+
+    # What `DensityAssisted` and `ImportanceSampled` ask of a model.
+
+    def with_coefficients(self, theta: Array) -> Self:
+        """The model with (a, b) = theta, unchecked."""
+        return eqx.tree_at(lambda m: (m.ar, m.ma), self, jnp.split(theta, [len(self.ar)]))
+
+    def admits(self, theta: Array) -> Array:
+        """Whether theta is stationary and invertible."""
+        model = self.with_coefficients(theta)
+        return STATIONARY.contains(model.ar) & INVERTIBLE.contains(model.ma)
+
+    def draw_coefficients(self, key: PRNGKeyArray) -> Array:
+        """A theta whose partial autocorrelations are uniform."""
+        if not len(self.ar) + len(self.ma):
+            raise ValueError("there are no coefficients to learn: give the model ar or ma")
+        model = self.with_coefficients(2 * random.uniform(key, (len(self.ar) + len(self.ma),)) - 1)
+        return jnp.append(STATIONARY.from_partials(model.ar), INVERTIBLE.from_partials(model.ma))
+
+    def replay(self, values: Array, step: Step) -> tuple[LatentState, Array]:
+        """The state after the values before `step`, and their log-density. O(t) updates."""
+
+        def absorb(t: Array, carry: tuple) -> tuple:
+            x, predictor, log_density = carry
+            law = self._next(x, predictor, t)
+            return (
+                law.extend(values[t]),
+                predictor.next(),
+                log_density + law.core.log_prob(values[t]),
+            )
+
+        predictor = self.noise.predictor(len(values))
+        start = (self._at_rest(predictor), predictor, real(0.0))
+        x, _, log_density = jax.lax.fori_loop(0, step.index, absorb, start)
+        return x, log_density
+
+
+class LongMemoryVolatility(LatentARMA):
+    """y_t = exp((mu + x_t) / 2) eps_t, with x an ARMA process over fractional noise.
+
+    `prediction` and `horizon` are those of `FractionalNoise`.
+    """
+
+    def __init__(
+        self,
+        hurst: Any,
+        sigma: Any = 1.0,
+        mu: Any = 0.0,
+        ar: Any = (),
+        ma: Any = (),
+        *,
+        prediction: str = "finite",
+        horizon: int | None = None,
+    ) -> None:
+        noise = FractionalNoise(hurst, prediction=prediction, horizon=horizon)
+        super().__init__(noise, ReturnLaw(), sigma, mu, ar, ma)
+
+    @property
+    def hurst(self) -> Array:
+        return self.noise.hurst  # type: ignore[attr-defined]

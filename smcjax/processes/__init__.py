@@ -1,0 +1,1 @@
+"""Stochastic processes that models are assembled from."""
