@@ -6,6 +6,7 @@ from .core.distributions import MultivariateNormal as MultivariateNormal
 from .core.distributions import Normal as Normal
 from .core.distributions import Poisson as Poisson
 from .core.distributions import StudentT as StudentT
+from .core.linear import ConditionallyGaussian as ConditionallyGaussian
 from .core.model import StateSpaceModel as StateSpaceModel
 from .core.model import Step as Step
 from .core.parameters import parameter as parameter
@@ -16,17 +17,28 @@ from .filters.coefficients import DensityAssisted as DensityAssisted
 from .filters.coefficients import ImportanceSampled as ImportanceSampled
 from .filters.guided import Guided as Guided
 from .filters.kalman import Kalman as Kalman
+from .filters.rao_blackwellised import RaoBlackwellised as RaoBlackwellised
 from .filters.results import FilterResult as FilterResult
 from .filters.results import Save as Save
 from .filters.run import run_filter as run_filter
+from .filters.sequential_mcmc import SequentialMCMC as SequentialMCMC
 from .inference.bank import hurst_bank as hurst_bank
 from .inference.bank import run_bank as run_bank
+from .models.levy import LevyStateSpace as LevyStateSpace
 from .models.linear_gaussian import LinearGaussian as LinearGaussian
 from .models.long_memory import LatentARMA as LatentARMA
 from .models.long_memory import LongMemoryVolatility as LongMemoryVolatility
 from .models.long_memory import UnknownScale as UnknownScale
+from .models.tracking import Langevin as Langevin
+from .models.tracking import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+from .models.tracking import PlanarTracking as PlanarTracking
 from .models.volatility import StochasticVolatility as StochasticVolatility
+from .processes.drivers import Brownian as Brownian
+from .processes.drivers import GeneralisedHyperbolic as GeneralisedHyperbolic
+from .processes.gig import GIG as GIG
 from .processes.noise import CorrelatedNoise as CorrelatedNoise
 from .processes.noise import FractionalNoise as FractionalNoise
+from .processes.shot_noise import GammaProcess as GammaProcess
+from .processes.shot_noise import TemperedStable as TemperedStable
 
 __version__: str

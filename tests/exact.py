@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from scipy import linalg, signal, stats
+from scipy import linalg, signal, special, stats
 
 
 def assert_mean(samples, expected, errors=4.5, floor=0.0):
@@ -92,3 +92,16 @@ def gaussian_answer(cov, mu, noise_sd, y):
     """`condition` for a latent path with this covariance, seen through white noise."""
     eye = np.eye(len(y))
     return condition(np.full(len(y), mu), cov, eye, noise_sd**2 * eye, y)
+
+
+def gig_laplace(lam, delta, gamma, u, dt=1.0):
+    """E exp(-u G(dt)) for the generalised inverse Gaussian subordinator."""
+    r = np.sqrt(gamma**2 + 2 * np.asarray(u, float))
+    if delta == 0:
+        return (gamma / r) ** (2 * lam * dt)
+    if gamma == 0:
+        return (
+            2 * (delta * r / 2) ** -lam * special.kv(lam, delta * r) / special.gamma(-lam)
+        ) ** dt
+    ratio = special.kve(lam, delta * r) / special.kve(lam, delta * gamma)
+    return np.exp(dt * (lam * np.log(gamma / r) + np.log(ratio) - delta * (r - gamma)))

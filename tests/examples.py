@@ -51,3 +51,7 @@ def regimes_answer(stay, rate, y):
 
 def noisy(x):
     return sj.Normal(x, 1.0)
+
+
+def langevin(theta=-0.5, noise_sd=0.1, skew=0.0, gig=(-0.8, 1.0, 0.5), **start):
+    return sj.Langevin(theta, sj.GeneralisedHyperbolic(sj.GIG(*gig), skew), noise_sd, **start)

@@ -2,15 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from smcjax.cli.data import Data
+from smcjax.cli.data import Data, load_prices, load_returns
+from smcjax.cli.options import Input
 from smcjax.core.model import StateSpaceModel
 from smcjax.models import starting
 from smcjax.models.long_memory import LongMemoryVolatility
+from smcjax.models.tracking import Langevin
 from smcjax.models.volatility import StochasticVolatility
+from smcjax.processes.drivers import GeneralisedHyperbolic
+from smcjax.processes.gig import GIG
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +30,17 @@ class Family:
     typical: dict[str, Any]
     start: Callable[[Data, dict[str, Any]], dict[str, float]]
     particles: int
+    takes_prices: bool = False
+    piece: int = 50_000_000  # particle steps between reports of progress
+
+    def load(self, file: Path | None, source: Input) -> Data:
+        return (load_prices if self.takes_prices else load_returns)(file, source)
+
+
+def _langevin(
+    theta: Any, noise_sd: Any, lam: Any, delta: Any, gamma: Any, skew: Any, scale: Any
+) -> Langevin:
+    return Langevin(theta, GeneralisedHyperbolic(GIG(lam, delta, gamma), skew, scale), noise_sd)
 
 
 FAMILIES = {
@@ -43,6 +59,23 @@ FAMILIES = {
             data.series.to_numpy(), given.get("hurst"), given.get("ar", ()), given.get("ma", ())
         ),
         particles=5000,
+    ),
+    "langevin": Family(
+        "Langevin dynamics with generalised hyperbolic jumps",
+        _langevin,
+        {
+            "theta": -0.5,
+            "noise_sd": 0.1,
+            "lam": -0.8,
+            "delta": 1.0,
+            "gamma": 0.01,
+            "skew": 0.0,
+            "scale": 1.0,
+        },
+        lambda data, given: starting.langevin_start(data.series.to_numpy(), data.elapsed, given),
+        particles=300,
+        takes_prices=True,
+        piece=5_000_000,
     ),
 }
 

@@ -4,10 +4,12 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smcjax.cli import terminal
 from smcjax.cli.options import Input, Output
+from smcjax.core.arrays import check_count
 from smcjax.io import example, read_series, writer
 from smcjax.io.returns import time_label, to_returns
 
@@ -19,6 +21,20 @@ class Data:
     series: pd.Series
     origin: str
     treatment: str
+    timed: bool = False
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """The time since the first row."""
+        since = self.series.index - self.series.index[0]
+        return np.asarray(
+            since.total_seconds() if isinstance(since, pd.TimedeltaIndex) else since, float
+        )
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The `times` argument for the model."""
+        return self.elapsed if self.timed else None
 
     @property
     def count(self) -> int:
@@ -48,11 +64,32 @@ class Data:
 
 
 def _read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
+    every = check_count("--every", source.every)
+    if every > 1 and source.returns:
+        raise ValueError("--every thins prices; thinning --returns would drop part of each move")
     if file is None:
-        if source != Input():
+        if source != Input(every=every):
             raise ValueError("the input options need a FILE; the example data takes none")
-        return example.example_series(), example.CREDIT
-    return read_series(file, column=source.column, time_column=source.time_column), file.name
+        series, origin = example.example_series(), example.CREDIT
+    else:
+        series = read_series(file, column=source.column, time_column=source.time_column)
+        origin = file.name
+    return (
+        (series, origin)
+        if every == 1
+        else (series.dropna().iloc[::every], f"{origin}, 1 in {every}")
+    )
+
+
+def load_prices(file: Path | None, source: Input) -> Data:
+    """The series that the Langevin model takes."""
+    if source.returns:
+        raise ValueError("the langevin model takes prices, so leave out --returns")
+    series, origin = _read(file, source)
+    if series.count() < 3:
+        raise ValueError(f"too few values: at least 3 are needed, found {series.count()}")
+    unit = "seconds" if isinstance(series.index, pd.DatetimeIndex) else "the file's own unit"
+    return Data(series, origin, f"prices as given, with time in {unit}", timed=True)
 
 
 def load_returns(file: Path | None, source: Input) -> Data:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from smcjax.cli import catalogue, terminal
-from smcjax.cli.data import Data, load_returns, report
+from smcjax.cli.data import Data, report
 from smcjax.cli.options import Input, Output
 from smcjax.filters.pieces import run_in_pieces
 from smcjax.filters.results import FilterResult, Save
@@ -44,7 +44,7 @@ def run(
 ) -> None:
     family = catalogue.FAMILIES[name]
     given = catalogue.parse_settings(settings, family)
-    data = load_returns(file, source)
+    data = family.load(file, source)
     parameters, estimated = catalogue.complete(family, data, given)
     model = family.build(**parameters)
     particles = family.particles if particles is None else particles
@@ -52,18 +52,25 @@ def run(
     if output.out is not None:
         writer.claim(output.out, ["filter.csv", "filter.json", "filter.png"], [file])
 
-    save = Save() if output.out is None else tables.VOLATILITY
+    save = Save() if output.out is None or family.takes_prices else tables.VOLATILITY
     with terminal.progress("filtering") as advance:
         key = jax.random.key(output.seed)
-        result = run_in_pieces(model, data.series, method, key, None, save, advance)
+        result = run_in_pieces(
+            model, data.series, method, key, data.times, save, advance, family.piece
+        )
     health = check_health(result, data, particles)
 
     if output.out is not None:
         from smcjax.io import plots
 
-        table = tables.volatility_table(data.series, result)
+        tabulate, draw = (
+            (tables.motion_table, plots.motion_plot)
+            if family.takes_prices
+            else (tables.volatility_table, plots.volatility_plot)
+        )
+        table = tabulate(data.series, result)
         writer.write_csv(output.out / "filter.csv", table)
-        plots.save(plots.volatility_plot(table, data.title), output.out / "filter.png")
+        plots.save(draw(table, data.title), output.out / "filter.png")
     summary = {
         "model": name,
         "log_likelihood": result.log_likelihood,

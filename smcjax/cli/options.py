@@ -10,7 +10,7 @@ File = Annotated[
     Path | None,
     Parameter(help="The series to read; the example data if left out."),
 ]
-ModelName = Annotated[Literal["sv", "long-memory"], Parameter(help="The model.")]
+ModelName = Annotated[Literal["sv", "long-memory", "langevin"], Parameter(help="The model.")]
 Settings = Annotated[
     list[str] | None,
     Parameter(name="--set", help="NAME=VALUE: give a parameter. Repeat for more.", negative=""),
@@ -31,11 +31,14 @@ class Input:
         The column of times.
     returns
         The values are returns already, not prices.
+    every
+        Keep only every Nth value.
     """
 
     column: str | None = None
     time_column: str | None = None
     returns: bool = False
+    every: int = 1
 
 
 @Parameter(name="*", group="Output", negative="")

@@ -20,7 +20,12 @@ def run(name: str, length: int, settings: list[str], output: Output) -> None:
     if output.out is not None:
         writer.claim(output.out, ["simulation.csv", "simulation.json"], [])
     path = simulate(model, length, key=jax.random.key(output.seed))
-    columns = {"observation": np.asarray(path.observations), "state": np.asarray(path.states)}
+    names = ["position", "velocity"] if family.takes_prices else ["log_variance"]
+    states = np.asarray(path.states).reshape(length, -1).T
+    columns = {
+        "observation": np.asarray(path.observations),
+        **dict(zip(names, states, strict=True)),
+    }
     table = pd.DataFrame(columns).rename_axis("time")
     summary = {"model": name, "parameters": parameters, "observations": length, "seed": output.seed}
     if output.out is not None:

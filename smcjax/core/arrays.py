@@ -1,13 +1,16 @@
 """Small array and pytree helpers."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
+
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 def real(value: Any) -> Array:
@@ -27,6 +30,14 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
+
+
+def replace(module: Module, **fields: Any) -> Module:
+    """A copy with some fields changed, which skips the constructor and its checks."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
 
 def take(tree: PyTree, index: Any) -> PyTree:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.arrays import real
-from smcjax.core.linalg import cholesky, gram, matmul, solve_factored, solve_lower
+from smcjax.core.linalg import cholesky, diagonal, gram, matmul, solve_factored, solve_lower
 
 
 class Moments(NamedTuple):
@@ -50,7 +50,7 @@ def hide(cov: Float[Array, "m m"], seen: Bool[Array, " m"]) -> Float[Array, "m m
 
 def log_density(residual: Array, factor: Array, seen: Array) -> Array:
     """Gaussian log-density of the `seen` components, given a covariance's lower factor."""
-    scales = jnp.where(seen, jnp.diagonal(factor), 1.0)
+    scales = jnp.where(seen, diagonal(factor), 1.0)
     terms = solve_lower(factor, residual) ** 2 / 2 + jnp.log(scales) + math.log(2 * math.pi) / 2
     return -sum(jnp.unstack(jnp.where(seen, terms, 0.0)), jnp.zeros(()))
 

@@ -25,6 +25,11 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k ..."]) -> Array:
     return functools.reduce(jnp.add, (columns[:, k] * b[k] for k in range(a.shape[1])))
 
 
+def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
+    """`jnp.diagonal` as a strided slice, where JAX's would be a gather."""
+    return jax.lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def gram(a: Float[Array, "i k"]) -> Float[Array, "i i"]:
     """`a @ a.T`, which is symmetric and has no negative variance whatever the rounding."""
     return matmul(a, a.T)
@@ -47,7 +52,7 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     A pivot lost in rounding gives a zero column, where the usual factor gives NaN.
     """
     rows = jnp.arange(cov.shape[0])
-    floor = 4 * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov)
+    floor = 4 * jnp.finfo(cov.dtype).eps * diagonal(cov)
 
     def add_column(k: Any, factor: Array) -> Array:
         rest = cov[:, k] - matmul(factor, factor[k])

@@ -1,17 +1,20 @@
 """Models whose state and observation are linear and Gaussian."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core import gaussian
+from smcjax.core import gaussian, random
 from smcjax.core.arrays import safe_sqrt
 from smcjax.core.distributions import Distribution, MultivariateNormal, Normal
 from smcjax.core.gaussian import Moments, as_affine, as_moments
 from smcjax.core.linalg import matmul
 from smcjax.core.model import StateSpaceModel, Step
+from smcjax.core.random import Shape
+from smcjax.core.sampling import adapt
 
 
 def normal_law(moments: Moments, scalar: bool) -> Distribution:
@@ -26,13 +29,57 @@ def _given(x: Array, triple: tuple) -> Moments:
     return Moments(matmul(move.matrix, jnp.atleast_1d(x)) + move.offset, move.cov)
 
 
+class Switching(NamedTuple):
+    """The state of a model whose latent variable has a memory."""
+
+    latent: PyTree
+    x: Array
+
+
+class Compound(Distribution):
+    """z from `latent`, then x from `law_of(z)`. The value is `Switching`, or x alone."""
+
+    latent: Distribution
+    law_of: Callable[[PyTree], Distribution]
+    shape: Shape
+    keep_latent: bool
+
+    def noise(self, key: PRNGKeyArray, batch: Shape) -> tuple[PyTree, Array]:
+        keys = random.streams(key)
+        return self.latent.noise(keys[0], batch), random.normal(keys[1], batch + self.shape)
+
+    def transform(self, noise: tuple[PyTree, Array]) -> PyTree:
+        return self.draw(noise, pathwise=True)[0]
+
+    def draw(self, noise: tuple[PyTree, Array], pathwise: bool) -> tuple[PyTree, Array]:
+        z, score = self.latent.draw(noise[0], pathwise)
+        x, more = self.law_of(z).draw(noise[1], pathwise)
+        return Switching(z, x) if self.keep_latent else x, score + more
+
+    def log_prob(self, x: PyTree) -> Array:
+        if not self.keep_latent:
+            raise NotImplementedError("this transition has no density")
+        return jnp.sum(self.latent.log_prob(x.latent)) + self.law_of(x.latent).log_prob(x.x)
+
+
 class ConditionallyGaussian(StateSpaceModel):
     """A model that is linear and Gaussian, given a latent variable z if it has one.
 
         x_t ~ Normal(F x_{t-1} + b, Q)        y_t ~ Normal(H x_t + d, R)
 
     A scalar initial mean makes the state a scalar, and a scalar R the observation.
+    To have a z, define `latent(previous, step)`, its distribution. If z has a memory, or
+    enters the observation, also define `initial_latent(step)`; otherwise `previous`,
+    and the z that `linear_observation` gets, are None.
     """
+
+    @property
+    def has_latent(self) -> bool:
+        return hasattr(self, "latent")
+
+    @property
+    def remembers_latent(self) -> bool:
+        return hasattr(self, "initial_latent")
 
     @abc.abstractmethod
     def initial_moments(self, step: Step) -> tuple[Any, Any]:
@@ -46,16 +93,35 @@ class ConditionallyGaussian(StateSpaceModel):
     def linear_observation(self, z: PyTree, step: Step) -> tuple[Any, Any, Any]:
         """H, d and R."""
 
-    def initial(self, step: Step) -> Any:
-        pair = self.initial_moments(step)
-        return normal_law(as_moments(pair), jnp.ndim(pair[0]) == 0)
+    def report_latent(self, z: PyTree) -> dict[str, Array]:
+        """Functions of z (None at a first step without one), to average into `extras`."""
+        return {}
 
-    def transition(self, x: PyTree, step: Step) -> Any:
-        return normal_law(_given(x, self.linear_transition(None, step)), x.ndim == 0)
+    def initial(self: Any, step: Step) -> Any:
+        pair = self.initial_moments(step)
+        law = normal_law(as_moments(pair), jnp.ndim(pair[0]) == 0)
+        if not self.remembers_latent:
+            return law
+        return Compound(adapt(self.initial_latent(step)), lambda z: law, jnp.shape(pair[0]), True)
+
+    def transition(self: Any, x: PyTree, step: Step) -> Any:
+        previous, x = x if self.remembers_latent else (None, x)
+
+        def law_of(z: PyTree) -> Distribution:
+            return normal_law(_given(x, self.linear_transition(z, step)), x.ndim == 0)
+
+        if not self.has_latent:
+            return law_of(None)
+        return Compound(adapt(self.latent(previous, step)), law_of, x.shape, self.remembers_latent)
 
     def observation(self, x: PyTree, step: Step) -> Any:
-        triple = self.linear_observation(None, step)
+        z, x = x if self.remembers_latent else (None, x)
+        triple = self.linear_observation(z, step)
         return normal_law(_given(x, triple), jnp.ndim(triple[2]) == 0)
+
+    def summary(self, x: PyTree) -> Array:
+        """The Gaussian part of the state. An override may shift it, and no more."""
+        return x.x if isinstance(x, Switching) else x
 
 
 class OptimallyGuided(ConditionallyGaussian):

@@ -7,7 +7,7 @@ A model speaks of one particle, and its methods return distributions:
 The one definition then serves to simulate, filter, smooth and fit.
 """
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
@@ -35,6 +35,13 @@ class Step(eqx.Module):
     shared: PyTree = None
 
 
+class Caveat(NamedTuple):
+    """A warning to give when a per-step output averages more than `share` over a run."""
+
+    message: str
+    share: float = 0.0
+
+
 class StateSpaceModel(Parameterised):
     """The base class of every model. Define `initial`, `transition` and `observation`.
 
@@ -44,10 +51,17 @@ class StateSpaceModel(Parameterised):
       for the next state that has seen `y`. `Guided` and `Auxiliary` use them.
     - `lookahead(x, y, step)`: an approximation of log p(y | x), with x the state one
       step earlier. `Auxiliary` needs it.
+    - `centred(first)`: for a model that a shift of y only shifts, a copy that works
+      relative to the first observation (in three parts; NaN until there is one). The
+      copy holds the level that it chose as `origin`, and its `summary` adds that back.
     """
 
-    caveats: ClassVar[dict[str, str]] = {}
-    """Warnings to give when the per-step output of that name is ever above zero."""
+    caveats: ClassVar[dict[str, Caveat]] = {}
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether its draws carry correct gradients."""
+        return True
 
     def initial(self, step: Step) -> Any:
         """The law of the state at the first observation."""

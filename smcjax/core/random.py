@@ -58,6 +58,8 @@ def fold_in(key: PRNGKeyArray, indices: Array) -> PRNGKeyArray:
 
 def uniform(key: PRNGKeyArray, shape: Shape = ()) -> Array:
     """Uniform draws on the open interval (0, 1)."""
+    if jnp.result_type(float) == jnp.float32:
+        return jnp.minimum(_fraction(key, 0, math.prod(shape)), 1 - 2.0**-24).reshape(shape)
     half_step = jnp.finfo(jnp.result_type(float)).eps / 2
     return jax.random.uniform(_recast(key, "philox4x32"), shape) + half_step
 

@@ -148,6 +148,16 @@ def check_observations(y: Any) -> Any:
     return values
 
 
+def subtract_first(y: Any) -> tuple[Any, Array]:
+    """`y` less each component's first value, before any rounding; and that value in three parts."""
+    xp = y.__array_namespace__()
+    first = xp.take_along_axis(y, xp.argmin(xp.isnan(y), axis=0)[None], axis=0)[0]
+    if xp is np:
+        return y - first, split_number(first)
+    first = jax.lax.stop_gradient(first)
+    return y - first, jnp.stack([first, 0 * first, 0 * first])
+
+
 def first_step(schedule: Schedule, previous: Array) -> Step:
     """The first step of a fresh run, without `shared`."""
     step = take(schedule.steps(None), 0)

@@ -116,14 +116,16 @@ class Gaussian(Belief):
 
     def moments(self, model: StateSpaceModel) -> tuple[Array, Array]:
         mean, variance = self.mean, jnp.diagonal(self.cov)
-        return (mean[0], variance[0]) if self.scalar else (mean, variance)
+        mean, variance = (mean[0], variance[0]) if self.scalar else (mean, variance)
+        return model.summary(mean), variance
 
     def quantiles(self, model: StateSpaceModel, levels: Array) -> Array:
         mean, variance = self.moments(model)
         return jax.vmap(lambda level: mean + ndtri(level) * safe_sqrt(variance))(levels)
 
     def expectation(self, model: StateSpaceModel, function: Callable[[Any], PyTree]) -> PyTree:
-        return normal_expectation(Moments(self.mean, self.cov), self.scalar, function, 4096)
+        moments = Moments(self.mean, self.cov)
+        return normal_expectation(moments, self.scalar, lambda x: function(model.summary(x)), 4096)
 
     def sample(self, model: StateSpaceModel, key: PRNGKeyArray, count: int) -> Array:
         law = normal_law(Moments(self.mean, self.cov), self.scalar)

@@ -21,11 +21,12 @@ from smcjax.filters.results import FilterState
 
 
 class Problem(eqx.Module):
-    """A checked request to filter."""
+    """A checked request to filter. If there is a `first`, it has been subtracted from `y`."""
 
     model: StateSpaceModel
     method: Method
     y: Array
+    first: Array | None
     schedule: Schedule
     key: PRNGKeyArray
     start: FilterState | None = None
@@ -71,6 +72,14 @@ def _shaped(model: StateSpaceModel, y: Array, schedule: Schedule) -> Array:
     return real(y).reshape(len(y), *shape)
 
 
+def _centre(model: Any, y: Array, first: Array, start: FilterState | None) -> tuple[Any, Array]:
+    """Measure the model and `y` from the origin of the whole run, not of this piece."""
+    earlier = first if start is None or start.origin is None else start.origin
+    model = model.centred(jnp.where(jnp.isnan(earlier), first, earlier))
+    parts = first - model.origin
+    return model, y + ((parts[0] + parts[1]) + parts[2])
+
+
 def _advance(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
     """One step: the only place where a method is called."""
     (model, method, recorder), (before, shared, memory), (y, step, key) = fixed, carry, inputs
@@ -96,6 +105,8 @@ def run(problem: Problem, recorder: Recorder) -> Run:
     method = problem.method.prepare(schedule.length)
     model = problem.model.prepare(schedule.length, method.particles_held or 1)
     y = _shaped(model, problem.y, schedule)
+    if problem.first is not None:
+        model, y = _centre(model, y, problem.first.reshape(3, *y.shape[1:]), start)
     position = None if start is None else start.position
     earlier = jnp.full_like(y[0], jnp.nan) if position is None else position.observation
     steps = dataclasses.replace(schedule.steps(position), previous=join([earlier[None], y[:-1]]))
@@ -124,7 +135,7 @@ def run(problem: Problem, recorder: Recorder) -> Run:
     evidence = jnp.where(failed_at >= 0, jnp.array([-jnp.inf, 0.0]), evidence)
 
     belief, shared, memory = carry
-    state = FilterState(
-        belief, schedule.end(steps, y[-1], shared), problem.key, evidence, failed_at
-    )
+    origin = None if problem.first is None else model.origin  # type: ignore[attr-defined]
+    position = schedule.end(steps, y[-1], shared)
+    state = FilterState(belief, position, origin, problem.key, evidence, failed_at)
     return Run(state, jnp.where(failed, -jnp.inf, increments), failed, rows, memory)

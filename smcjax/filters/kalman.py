@@ -24,6 +24,11 @@ class Kalman(Method):
                 f"Kalman needs a linear Gaussian model, which {type(model).__name__} is not "
                 "(it has no linear_transition); use Bootstrap instead"
             )
+        if model.has_latent:
+            raise TypeError(
+                f"Kalman needs a linear Gaussian model, but {type(model).__name__} has jumps or "
+                "another latent variable; use RaoBlackwellised instead"
+            )
 
     def init(
         self, model: ConditionallyGaussian, y: Array, step: Step, key: PRNGKeyArray | None = None

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from smcjax.core.gaussian import Affine
 from smcjax.core.model import StateSpaceModel, Step
 
 
@@ -38,12 +39,14 @@ class StepInfo(eqx.Module):
         ess: the effective sample size after weighting; infinite for an exact method.
         ancestors: each particle's parent at the step before, if there are particles.
         extras: outputs particular to the method or the model.
+        moves: each particle's linear transition, where its state is a Gaussian.
     """
 
     log_increment: Float[Array, ""]
     ess: Float[Array, ""]
     ancestors: Int[Array, " n"] | None = None
     extras: dict[str, Any] = eqx.field(default_factory=dict)
+    moves: Affine | None = None
 
 
 class Method(eqx.Module):

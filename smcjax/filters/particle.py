@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core import random
-from smcjax.core.arrays import check_count, gather
+from smcjax.core.arrays import check_count, gather, replace
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.resampling import MOST_PARTICLES, SCHEMES, Scheme
 from smcjax.core.sampling import adapt, draw_each
@@ -78,8 +78,8 @@ class ParticleMethod(Method):
         parents, log_weights, ancestors = self.select(model, belief, y, step, keys[0])
         particles, increments = self.move(model, parents, y, step, keys[1])
         # The old weights sum to 1, so the new ones sum to the likelihood increment.
-        particles = conform(particles, parents)
-        return self.weigh(model, particles, log_weights + increments, ancestors, step)
+        after, info = self.weigh(model, particles, log_weights + increments, ancestors, step)
+        return replace(after, particles=conform(after.particles, parents)), info
 
     def select(
         self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray

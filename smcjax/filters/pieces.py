@@ -25,7 +25,7 @@ def run_in_pieces(
     times: np.ndarray | None,
     save: Save,
     progress: Callable[[int, int], None],
-    work: int = 50_000_000,
+    work: int,
 ) -> FilterResult:
     """`run_filter`, calling `progress(done, total)` after about each `work` particle steps."""
     y = np.asarray(y)

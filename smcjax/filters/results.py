@@ -50,6 +50,7 @@ class FilterState(eqx.Module):
 
     belief: Belief
     position: Position
+    origin: Array | None
     key: PRNGKeyArray
     evidence: Float[Array, "2"]
     failed_at: Int[Array, ""]

@@ -13,19 +13,22 @@ from smcjax.core import random
 from smcjax.core.arrays import concrete, leading, real
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, check_model
-from smcjax.core.series import check_observations, check_schedule
+from smcjax.core.series import check_observations, check_schedule, subtract_first
 from smcjax.filters import engine
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.bootstrap import Bootstrap
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.kalman import Kalman
 from smcjax.filters.method import Method
+from smcjax.filters.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.results import FilterResult, FilterState, History, Save
 
 
 def default_method(model: StateSpaceModel, n: int = 1000) -> Method:
     """The best method that the model's structure allows, with `n` particles if it has any."""
-    return Kalman() if isinstance(model, ConditionallyGaussian) else Bootstrap(n)
+    if not isinstance(model, ConditionallyGaussian):
+        return Bootstrap(n)
+    return RaoBlackwellised(n) if model.has_latent else Kalman()
 
 
 def pose(
@@ -61,7 +64,8 @@ def pose(
     if done is not None:
         method.check_room(None if start is None else start.belief, int(done) + len(y))
     schedule = check_schedule(len(y), times, inputs, None if start is None else start.position)
-    return Problem(model, method, real(y), schedule, random.as_key(key), start)
+    y, first = subtract_first(y) if hasattr(model, "centred") else (y, None)
+    return Problem(model, method, real(y), first, schedule, random.as_key(key), start)
 
 
 class _Summarise(eqx.Module):
@@ -111,10 +115,10 @@ def solve(
 
 def warn_of_caveats(model: StateSpaceModel, extras: dict[str, Any]) -> None:
     """Give the model's warnings that a finished run calls for."""
-    for name, message in model.caveats.items():
+    for name, caveat in model.caveats.items():
         flags = concrete(extras[name]) if name in extras else None
-        if flags is not None and (flags > 0).any():
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        if flags is not None and flags.mean() > caveat.share:
+            warnings.warn(caveat.message, RuntimeWarning, stacklevel=3)
 
 
 def run_filter(

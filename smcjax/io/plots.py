@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -54,4 +55,35 @@ def bank_plot(table: pd.DataFrame, hursts: list[float], title: str) -> Figure:
     top.set_ylabel("cumulative log-likelihood,\nless the best H's")
     top.legend(frameon=False, ncols=2)
     bottom.set_ylabel("posterior probability")
+    return figure
+
+
+def _skip_pauses(table: pd.DataFrame, axis: Any) -> Any:
+    """Places on the x axis: the times, or row numbers if one pause would fill it."""
+    gaps = np.diff(table.index.values)
+    if len(table) < 20 or gaps.max() < 0.2 * gaps.sum():
+        return table.index
+
+    def label(row: float, _: int) -> str:
+        return str(table.index[int(row)])[:19].replace(" ", "\n") if 0 <= row < len(table) else ""
+
+    axis.xaxis.set_major_formatter(label)
+    axis.set_xlabel("one step a tick, so that pauses take no room")
+    return np.arange(len(table))
+
+
+def motion_plot(table: pd.DataFrame, title: str) -> Figure:
+    """Position and velocity, each within three standard deviations."""
+    figure, axes = panels(title, [3, 2.5])
+    x = _skip_pauses(table, axes[1])
+    axes[0].plot(x, table["observation"], ".", color=ACCENT, markersize=2, label="observed")
+    for axis, name in zip(axes, ("position", "velocity"), strict=True):
+        mean, reach = table[name], 3 * table[f"{name}_sd"]
+        axis.fill_between(x, mean - reach, mean + reach, color=INK, alpha=0.2, lw=0, label="3 sd")
+        axis.plot(x, mean, color=INK, linewidth=0.7, label="filtered")
+        # The wide start and the odd long gap must not set the limits.
+        margin = max(reach.quantile(0.9), 0.05 * (mean.max() - mean.min()))
+        axis.set(ylabel=name, ylim=(mean.min() - margin, mean.max() + margin))
+        axis.ticklabel_format(axis="y", useOffset=False)
+    axes[0].legend(frameon=False, ncols=3)
     return figure

@@ -43,3 +43,14 @@ def bank_table(series: pd.Series, bank: BankResult, hursts: list[float]) -> pd.D
     }.items():
         columns |= {f"{name}_{h:g}": np.asarray(values)[:, k] for k, h in enumerate(hursts)}
     return pd.DataFrame(columns, index=series.index.rename("time"))
+
+
+def motion_table(prices: pd.Series, result: FilterResult) -> pd.DataFrame:
+    """The mean and standard deviation of position and velocity at each time."""
+    mean, sd = np.asarray(result.mean), np.sqrt(np.asarray(result.variance))
+    columns = {"observation": prices.to_numpy()}
+    for k, name in enumerate(("position", "velocity")):
+        columns |= {name: mean[:, k], f"{name}_sd": sd[:, k]}
+    return pd.DataFrame(
+        columns | {"ess": np.asarray(result.ess)}, index=prices.index.rename("time")
+    )

@@ -6,7 +6,6 @@ A path of x determines the innovations u, so predicting x_t is predicting u_t an
 the known ARMA terms. That is the papers' transition (2017, Eqs. 16 and 17) with no matrix.
 """
 
-import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,11 +15,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core import random
-from smcjax.core.arrays import real
+from smcjax.core.arrays import real, replace
 from smcjax.core.constraints import Positive
 from smcjax.core.distributions import Distribution, Normal, StudentT
 from smcjax.core.memory import check_history_fits
-from smcjax.core.model import StateSpaceModel, Step
+from smcjax.core.model import Caveat, StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.core.sampling import Extended
 from smcjax.models.volatility import ReturnLaw
@@ -74,9 +73,11 @@ class LatentARMA(StateSpaceModel):
     ma: Array = parameter(INVERTIBLE, ndim=1)
     length: int = eqx.field(static=True, repr=False, default=1)
 
-    caveats: ClassVar[dict[str, str]] = {
-        "past_horizon": "the run went past the noise's horizon, beyond which its memory is "
-        "cut short; build the noise with a larger horizon (or more lags)"
+    caveats: ClassVar[dict[str, Caveat]] = {
+        "past_horizon": Caveat(
+            "the run went past the noise's horizon, beyond which its memory is cut short; "
+            "build the noise with a larger horizon (or more lags)"
+        )
     }
 
     def __init__(
@@ -99,9 +100,7 @@ class LatentARMA(StateSpaceModel):
         if self.noise.exact:
             remedy = "use the finite-state way, FractionalNoise(hurst, prediction='finite')"
             check_history_fits(particles, self.noise.reach(length), remedy)
-        prepared = copy.copy(self)
-        object.__setattr__(prepared, "length", length)
-        return prepared
+        return replace(self, length=length)
 
     def advance(self, shared: Shared | None, step: Step) -> Shared:
         if shared is None:

@@ -61,3 +61,31 @@ def long_memory_start(
     if hurst is None:
         hurst = min((step / 100 for step in range(50, 99, 2)), key=misfit)
     return {"hurst": hurst, "sigma": float(np.sqrt(variance / seen(hurst)[0])), "mu": mean}
+
+
+def langevin_start(
+    prices: np.ndarray, times: np.ndarray, given: dict[str, float]
+) -> dict[str, float]:
+    """The parameters of a `Langevin` model with a GH driver, from the scale of some ticks.
+
+    Velocity forgets within a typical gap, jumps are heavy-tailed over that gap, and the
+    price diffuses as fast as it was seen to. Values in `given` replace these choices.
+    """
+    seen = ~np.isnan(prices)
+    moves, gaps = np.diff(prices[seen]), np.diff(times[seen])
+    if not moves.any() or not gaps.any():
+        raise ValueError("the prices or the times are all the same, so they show no scale")
+    # Overnight gaps and the moves across them must not set the scale.
+    gaps = np.minimum(gaps, np.quantile(gaps[gaps > 0], 0.99))
+    limit = np.quantile(np.abs(moves[moves != 0]), 0.99)
+    moves = np.clip(moves, -limit, limit)
+    square, gap = np.mean(moves**2), np.mean(gaps)
+    # Noise alone makes successive moves covary, by minus its variance.
+    bounce = -np.mean(moves[1:] * moves[:-1]) if len(moves) > 1 else 0.0
+    noise = np.clip(bounce, square / 10, square / 2.5)
+    values = {"theta": -1 / gap, "noise_sd": np.sqrt(noise), "lam": -0.5, "delta": 1 / gap}
+    values |= {"gamma": 0.3, "skew": 0.0} | given
+    lam, delta, gamma = values["lam"], values["delta"], values["gamma"]
+    clock = delta / gamma + 2 * max(lam, 0) / gamma**2 if gamma > 0 else delta**2  # about E G(1)
+    scale = max(-values["theta"], 1 / gap) * np.sqrt((square - 2 * noise) / gap / clock)
+    return {name: float(value) for name, value in ({**values, "scale": scale} | given).items()}

@@ -93,3 +93,17 @@ def test_hurst_admits_when_the_data_cannot_decide(cli, tmp_path):
 def test_long_memory_moment_estimates_recover_a_long_series():
     y = series(sj.LongMemoryVolatility(0.8, 0.7, -3.0), 100_000)
     assert long_memory_start(y) == pytest.approx({"hurst": 0.8, "sigma": 0.7, "mu": -3}, rel=0.07)
+
+
+def test_langevin_follows_thinned_ticks_across_a_night(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    gaps = np.where(np.arange(120) == 60, 6e7, rng.choice([0, 40, 900], 120))
+    times = pd.to_datetime(1_514_903_400_125 + gaps.cumsum(), unit="ms", utc=True).rename("time")
+    prices = pd.Series(158.5 + 0.005 * rng.integers(-1, 2, 120).cumsum(), times, name="price")
+    prices.to_csv(tmp_path / "ticks.csv")
+    options = ["--model", "langevin", "--every", 2, "--out", tmp_path, "--json"]
+    code, summary, _ = cli("filter", tmp_path / "ticks.csv", *options)
+    table = pd.read_csv(tmp_path / "filter.csv")
+    assert (code, summary["observations"]) == (0, 60)
+    np.testing.assert_allclose(table["position"], prices[::2], atol=0.015)
+    assert (table["velocity_sd"] > 0).all()

@@ -1,0 +1,174 @@
+"""Linear SDEs driven by Levy processes (Kindap and Godsill, Eqs. 1, 2 and 9 to 15).
+
+    dx = A x dt + L dW        y = H x + noise
+
+Given its subordinators' jumps Z_i at times V_i, an interval ending at t is Gaussian:
+
+    mean = e^(A dt) x + sum f(t - V_i) skew Z_i        f(s) = e^(As) L
+    cov = sum f f' scale^2 Z_i
+
+The jumps too small to keep enter as a Brownian motion with drift of the same moments.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from smcjax.core import gaussian
+from smcjax.core.arrays import real, replace
+from smcjax.core.constraints import Covariance
+from smcjax.core.gaussian import Affine, Moments, as_affine
+from smcjax.core.linalg import diagonal, matmul
+from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.model import Caveat, Step
+from smcjax.core.parameters import Parameterised, parameter
+from smcjax.models.linear_gaussian import check_shape
+from smcjax.processes.drivers import Brownian, Driver, GeneralisedHyperbolic
+from smcjax.processes.jump_laws import JumpLaw, TailProposal
+from smcjax.processes.linear_sde import Dynamics, General
+
+
+class Sensor(Parameterised):
+    """Any H and noise covariance."""
+
+    observation_matrix: Array = parameter(fixed=True)
+    observation_cov: Array = parameter(Covariance())
+
+    def __call__(self, size: int) -> tuple[Array, float, Array]:
+        return self.observation_matrix, 0.0, self.observation_cov
+
+
+class LevyStateSpace(ConditionallyGaussian):
+    """dx = A x dt + L dW, seen as y = H x + noise, for any matrices.
+
+    Args:
+        drift_matrix: A, of shape (d, d).
+        loading_matrix: L, of shape (d, r), or (d,) for one driver.
+        driver: one for each column of L, or one whose independent copies drive them all.
+        observation_matrix: H, of shape (m, d), or (d,).
+        observation_cov: of shape (m, m), or a scalar for scalar observations.
+        initial_mean, initial_cov: of the state at the first observation.
+    """
+
+    dynamics: Dynamics
+    driver: Driver | tuple[Driver, ...]
+    sensor: Any
+    initial_mean: Any = parameter(default=None, fixed=True)
+    initial_cov: Any = parameter(Covariance(), default=None, fixed=True)
+
+    caveats: ClassVar[dict[str, Caveat]] = {
+        "slots_exhausted": Caveat(
+            "most intervals ran out of jump slots before meeting the tolerance, so much of "
+            "the noise is the Gaussian remainder; give the subordinator more slots",
+            share=0.75,
+        )
+    }
+
+    def __init__(
+        self,
+        drift_matrix: Any,
+        loading_matrix: Any,
+        driver: Driver | Sequence[Driver],
+        observation_matrix: Any,
+        observation_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+    ) -> None:
+        drift, loading = jnp.atleast_2d(real(drift_matrix)), real(loading_matrix)
+        self.dynamics = General(drift, loading.reshape(-1, 1) if loading.ndim < 2 else loading)
+        self.sensor = Sensor(observation_matrix, observation_cov)
+        self.driver = tuple(driver) if isinstance(driver, Sequence) else driver
+        self.initial_mean, self.initial_cov = real(initial_mean), real(initial_cov)
+        (d, r), m = self.dynamics.shape, len(jnp.atleast_2d(self.sensor.observation_matrix))
+        check_shape("drift_matrix", drift, (d, d))
+        check_shape("loading_matrix", self.dynamics.loading_matrix, (d, r))
+        check_shape("observation_matrix", self.sensor.observation_matrix, (m, d))
+        check_shape("observation_cov", self.sensor.observation_cov, (m, m))
+
+    def __check_init__(self) -> None:
+        d, r = self.dynamics.shape
+        if not all(isinstance(driver, Driver) for driver in self.drivers):
+            raise TypeError(
+                f"driver must be GeneralisedHyperbolic or Brownian, got {self.driver!r:.80}"
+            )
+        if len(self.drivers) != r:
+            raise ValueError(
+                f"driver must be one process or a list of {r}, got {len(self.drivers)}"
+            )
+        for name, shape in {"initial_mean": (d,), "initial_cov": (d, d)}.items():
+            if getattr(self, name) is not None:
+                check_shape(name, getattr(self, name), shape)
+
+    @property
+    def drivers(self) -> tuple[Driver, ...]:
+        """The driver of each column of L."""
+        shared = not isinstance(self.driver, tuple)
+        return (self.driver,) * self.dynamics.shape[1] if shared else self.driver  # type: ignore[return-value]
+
+    @property
+    def _jumping(self) -> dict[int, GeneralisedHyperbolic]:
+        return {j: w for j, w in enumerate(self.drivers) if isinstance(w, GeneralisedHyperbolic)}
+
+    @property
+    def has_latent(self) -> bool:
+        return bool(self._jumping)
+
+    @property
+    def differentiable(self) -> bool:
+        return all(w.subordinator.differentiable for w in self._jumping.values())
+
+    def prepare(self, length: int, particles: int) -> Self:
+        def ready(w: Driver) -> Driver:
+            return (
+                w if isinstance(w, Brownian) else replace(w, subordinator=w.subordinator.prepare())
+            )
+
+        several = isinstance(self.driver, tuple)
+        return replace(
+            self, driver=tuple(map(ready, self.drivers)) if several else ready(self.drivers[0])
+        )
+
+    def initial_moments(self, step: Step) -> tuple[Array, Array]:
+        return self.initial_mean, self.initial_cov
+
+    def latent(self, previous: None, step: Step) -> JumpLaw:
+        return JumpLaw(tuple(w.subordinator for w in self._jumping.values()), step.dt)
+
+    def linear_transition(self, z: PyTree, step: Step) -> Affine:
+        flow, jumps = self.dynamics.flow(step.dt), dict(zip(self._jumping, z or (), strict=True))
+        mean, cov = jnp.zeros_like(flow.mean[0]), jnp.zeros_like(flow.cov[0])
+        for j, w in enumerate(self.drivers):
+            if isinstance(w, Brownian):
+                cov += w.scale**2 * flow.cov[j]
+                continue
+            sizes, times = jumps[j]
+            kept = self.dynamics.impact(j, sizes, step.dt - times, step.dt)
+            small, spread = jumps[j].small_mean, jumps[j].small_variance
+            mean += w.skew * kept.mean + (w.skew * small + w.drift) * flow.mean[j]
+            cov += w.scale**2 * kept.cov + (w.scale**2 * small + w.skew**2 * spread) * flow.cov[j]
+        return Affine(flow.matrix, mean, cov)
+
+    def linear_observation(self, z: PyTree, step: Step) -> tuple[Array, float, Array]:
+        return self.sensor(self.dynamics.shape[0])
+
+    def weighted_latent(
+        self, previous: None, before: Moments, y: Array, step: Step, stratified: bool
+    ) -> TailProposal:
+        """Aim each driver's largest jump at the size that would explain the surprise in `y`."""
+        flow, sensor = self.dynamics.flow(step.dt), as_affine(self.linear_observation(None, step))
+        still = Affine(matmul(sensor.matrix, flow.matrix), sensor.offset, sensor.cov)
+        expected = gaussian.predict(before, still)
+        surprise = jnp.maximum((y.reshape(-1) - expected.mean) ** 2, diagonal(expected.cov))
+        sizes = []
+        for j, w in self._jumping.items():
+            effect = jnp.sum(matmul(sensor.matrix, flow.cov[j]) * sensor.matrix, axis=1) / step.dt
+            # Weigh components by how much this driver moves them; NaN marks the missing.
+            sizes.append(jnp.nansum(surprise * effect) / (w.scale**2 * jnp.sum(effect**2)))
+        active = ~jnp.isnan(y).all() & (step.dt > 0)
+        return TailProposal(self.latent(None, step), tuple(sizes), active, stratified)
+
+    def report_latent(self, z: PyTree) -> dict[str, Array]:
+        exhausted = [jumps.exhausted for jumps in z or ()]
+        return {"slots_exhausted": real(jnp.any(jnp.array(exhausted)))} if self.has_latent else {}
