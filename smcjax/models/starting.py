@@ -76,7 +76,7 @@ def langevin_start(
     if not moves.any() or not gaps.any():
         raise ValueError("the prices or the times are all the same, so they show no scale")
     # Overnight gaps and the moves across them must not set the scale.
-    gaps = np.minimum(gaps, np.quantile(gaps[gaps > 0], 0.99))
+    gaps = np.minimum(gaps, 10 * np.quantile(gaps[gaps > 0], 0.9, method="lower"))
     limit = np.quantile(np.abs(moves[moves != 0]), 0.99)
     moves = np.clip(moves, -limit, limit)
     square, gap = np.mean(moves**2), np.mean(gaps)
@@ -84,7 +84,7 @@ def langevin_start(
     bounce = -np.mean(moves[1:] * moves[:-1]) if len(moves) > 1 else 0.0
     noise = np.clip(bounce, square / 10, square / 2.5)
     values = {"theta": -1 / gap, "noise_sd": np.sqrt(noise), "lam": -0.5, "delta": 1 / gap}
-    values |= {"gamma": 0.3, "skew": 0.0} | given
+    values |= {"gamma": 0.1, "skew": 0.0} | given
     lam, delta, gamma = values["lam"], values["delta"], values["gamma"]
     clock = delta / gamma + 2 * max(lam, 0) / gamma**2 if gamma > 0 else delta**2  # about E G(1)
     scale = max(-values["theta"], 1 / gap) * np.sqrt((square - 2 * noise) / gap / clock)
