@@ -24,7 +24,8 @@ $(VENV)/.peers: $(VENV)/.base
 	touch $@
 
 demo: $(VENV)/.base
-	$(BIN)/smcjax filter --out out/demo
+	$(BIN)/smcjax fit --out out/demo
+	$(BIN)/smcjax filter --parameters out/demo/fit.json --out out/demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2

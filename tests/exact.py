@@ -105,3 +105,10 @@ def gig_laplace(lam, delta, gamma, u, dt=1.0):
         ) ** dt
     ratio = special.kve(lam, delta * r) / special.kve(lam, delta * gamma)
     return np.exp(dt * (lam * np.log(gamma / r) + np.log(ratio) - delta * (r - gamma)))
+
+
+def slope(function, point, step=1e-5):
+    """The gradient, by central differences."""
+    point = np.asarray(point, float)
+    moves = step * np.eye(len(point))
+    return np.array([(function(point + e) - function(point - e)) / (2 * step) for e in moves])

@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from smcjax import __version__
 from smcjax.cli import terminal
-from smcjax.cli.options import File, Input, ModelName, Output, Particles, Settings
+from smcjax.cli.options import File, Input, ModelName, Models, Output, Particles, Settings
 
 app = App(
     name="smcjax",
@@ -27,8 +27,9 @@ def filter_(
     file: File = None,
     /,
     *,
-    model: ModelName = "sv",
+    model: Annotated[Models | None, Parameter(help="The model; sv by default.")] = None,
     settings: Settings = None,
+    parameters: Annotated[Path | None, Parameter(help="The JSON that fit wrote.")] = None,
     particles: Particles = None,
     source: Input = _INPUT,
     output: Output = _OUTPUT,
@@ -36,7 +37,27 @@ def filter_(
     """Estimate the hidden state at each time, and the likelihood."""
     from smcjax.cli.filtering import run
 
-    run(file, model, settings or [], particles, source, output)
+    run(file, model, settings or [], parameters, particles, source, output)
+
+
+@app.command
+def fit(
+    file: File = None,
+    /,
+    *,
+    model: ModelName = "sv",
+    settings: Settings = None,
+    fixed: Annotated[
+        list[str] | None, Parameter(help="A parameter to hold. Repeat for more.", negative="")
+    ] = None,
+    particles: Particles = None,
+    source: Input = _INPUT,
+    output: Output = _OUTPUT,
+) -> None:
+    """Estimate a model's parameters by maximum likelihood, starting from any that are set."""
+    from smcjax.cli.fitting import run
+
+    run(file, model, settings or [], fixed or [], particles, source, output)
 
 
 @app.command

@@ -10,6 +10,7 @@ import numpy as np
 from smcjax.cli.data import Data, load_prices, load_returns
 from smcjax.cli.options import Input
 from smcjax.core.model import StateSpaceModel
+from smcjax.io.stored import read_parameters
 from smcjax.models import starting
 from smcjax.models.long_memory import LongMemoryVolatility
 from smcjax.models.tracking import Langevin
@@ -107,6 +108,19 @@ def parse_settings(settings: list[str], family: Family) -> dict[str, Any]:
             raise ValueError(f"--set: {name} must be a number, got {text!r}")
         given[name] = values if is_list else values[0]
     return given
+
+
+def load_parameters(path: Path, wanted: str | None) -> tuple[str, dict[str, Any]]:
+    """The model and parameters of `--parameters`, which must agree with any `--model`."""
+    name, parameters = read_parameters(path)
+    if name not in FAMILIES or wanted not in (None, name):
+        raise ValueError(
+            f"{path} holds parameters of the model {name!r}, not {wanted or 'one of ours'}"
+        )
+    unknown = parameters.keys() - FAMILIES[name].typical.keys()
+    if unknown:
+        raise ValueError(f"{path}: the model {name} has no parameter {min(unknown)!r}")
+    return name, parameters
 
 
 def complete(family: Family, data: Data, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:

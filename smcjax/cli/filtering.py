@@ -36,21 +36,23 @@ def check_health(result: FilterResult, data: Data, particles: int) -> dict[str, 
 
 def run(
     file: Path | None,
-    name: str,
+    name: str | None,
     settings: list[str],
+    stored: Path | None,
     particles: int | None,
     source: Input,
     output: Output,
 ) -> None:
+    name, given = (name or "sv", {}) if stored is None else catalogue.load_parameters(stored, name)
     family = catalogue.FAMILIES[name]
-    given = catalogue.parse_settings(settings, family)
+    given |= catalogue.parse_settings(settings, family)
     data = family.load(file, source)
     parameters, estimated = catalogue.complete(family, data, given)
     model = family.build(**parameters)
     particles = family.particles if particles is None else particles
     method = default_method(model, particles)
     if output.out is not None:
-        writer.claim(output.out, ["filter.csv", "filter.json", "filter.png"], [file])
+        writer.claim(output.out, ["filter.csv", "filter.json", "filter.png"], [file, stored])
 
     save = Save() if output.out is None or family.takes_prices else tables.VOLATILITY
     with terminal.progress("filtering") as advance:

@@ -10,7 +10,8 @@ File = Annotated[
     Path | None,
     Parameter(help="The series to read; the example data if left out."),
 ]
-ModelName = Annotated[Literal["sv", "long-memory", "langevin"], Parameter(help="The model.")]
+Models = Literal["sv", "long-memory", "langevin"]
+ModelName = Annotated[Models, Parameter(help="The model.")]
 Settings = Annotated[
     list[str] | None,
     Parameter(name="--set", help="NAME=VALUE: give a parameter. Repeat for more.", negative=""),

@@ -30,22 +30,28 @@ def facts(rows: dict[str, Any]) -> None:
 
 
 @contextlib.contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A function to call with the work done and its total: a bar, or lines in a log."""
+def progress(label: str) -> Iterator[Callable[..., None]]:
+    """A function of the work done, its total if known, and its unit: a bar, or lines in a log."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress
 
         with Progress(console=Console(stderr=True), transient=True) as bar:
             task = bar.add_task(label, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
+
+            def show(done: int, total: int | None, unit: str = "") -> None:
+                text = f"{label}: {unit} {done}" if unit else label
+                bar.update(task, completed=done, total=total, description=text)
+
+            yield show
         return
     last = time.monotonic()
 
-    def log(done: int, total: int) -> None:
+    def log(done: int, total: int | None, unit: str = "") -> None:
         nonlocal last
-        if time.monotonic() - last > 3:
+        if time.monotonic() - last > 3 and done != total:
             last = time.monotonic()
-            print(f"{label}: {done} of {total}", file=sys.stderr, flush=True)
+            count = f"{unit} {done}" if total is None else f"{done} of {total}"
+            print(f"{label}: {count}", file=sys.stderr, flush=True)
 
     yield log

@@ -107,6 +107,7 @@ class StudentT(Distribution):
         # Bailey's polar method: stretch the radius of a normal pair. It needs no
         # rejection, and is differentiable in df.
         square = jnp.maximum(noise[0] ** 2 + noise[1] ** 2, 1e-12) / self.df
+        square = jnp.minimum(square, 30.0)  # only df near or below 1 gets here, and would overflow
         return self.loc + self.scale * noise[0] * jnp.sqrt(jnp.expm1(square) / square)
 
     def log_prob(self, x: Any) -> Array:

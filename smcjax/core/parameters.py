@@ -63,6 +63,10 @@ class Parameterised(eqx.Module):
             if _KEY in field.metadata:
                 _check(field, getattr(self, field.name))
 
+    def unit_of(self, name: str) -> Any:
+        """The natural size of a change in an unconstrained parameter, for fitting to step by."""
+        return 1.0
+
 
 def _check(field: dataclasses.Field, value: Any) -> None:
     constraint, ndim, _ = field.metadata[_KEY]
@@ -87,6 +91,7 @@ class Leaf(NamedTuple):
     position: int
     value: Array
     declaration: Declaration | None
+    owner: Any
 
 
 def parameter_leaves(model: Any) -> Iterator[Leaf]:
@@ -94,7 +99,7 @@ def parameter_leaves(model: Any) -> Iterator[Leaf]:
     for position, (path, value) in enumerate(jax.tree.leaves_with_path(model)):
         if not eqx.is_inexact_array(value):
             continue
-        node, declaration, in_network = model, None, False
+        node, declaration, owner = model, None, None
         for entry in path:
             if not isinstance(entry, jax.tree_util.GetAttrKey):
                 label: Any = getattr(entry, "idx", getattr(entry, "key", None))
@@ -103,11 +108,11 @@ def parameter_leaves(model: Any) -> Iterator[Leaf]:
             if isinstance(node, eqx.Module):
                 fields = {field.name: field for field in dataclasses.fields(node)}
                 declaration = fields[entry.name].metadata.get(_KEY)
-                in_network = not isinstance(node, Parameterised)
+                owner = node
             node = getattr(node, entry.name, None)
-        if declaration is not None or in_network:
+        if declaration is not None or not isinstance(owner, Parameterised):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
-            yield Leaf(name, position, jnp.asarray(value), declaration)
+            yield Leaf(name, position, jnp.asarray(value), declaration, owner)
 
 
 def in_range(model: Any) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.arrays import leading, real
+from smcjax.core.arrays import leading, real, tangent_only
 
 
 def _weighted_sum(weights: Array, values: Array) -> tuple[Array, Array]:
@@ -37,7 +37,8 @@ class Weights(eqx.Module):
     def of(cls, log_weights: Float[Array, " n"]) -> Self:
         peak = jnp.max(jax.lax.stop_gradient(log_weights))
         scaled = jnp.exp(log_weights - peak)
-        total, squares = _weighted_sum(scaled, scaled)
+        total, squares = _weighted_sum(*[jax.lax.stop_gradient(scaled)] * 2)
+        total += tangent_only(scaled.sum())  # cheaper to differentiate than the product
         ess = jax.lax.stop_gradient(total**2 / squares)
         return cls(log_weights, peak, total, jnp.clip(ess, 1, len(log_weights)))
 

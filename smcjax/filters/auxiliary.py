@@ -10,6 +10,7 @@ from smcjax.core.model import StateSpaceModel, Step, require
 from smcjax.core.weights import Weights
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.guided import Guided
+from smcjax.filters.relaxed import OptimalTransport
 
 
 class Auxiliary(Guided):
@@ -21,6 +22,10 @@ class Auxiliary(Guided):
 
     def check(self, model: StateSpaceModel) -> None:
         require(model, "lookahead(x, y, step)", "Auxiliary", "Bootstrap")
+        if isinstance(self.resampler, OptimalTransport):
+            raise TypeError(
+                "Auxiliary needs true ancestors, which OptimalTransport lacks; use Guided"
+            )
 
     def select(
         self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray

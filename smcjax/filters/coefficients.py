@@ -7,7 +7,7 @@ The model's own coefficients only set how many there are.
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -52,6 +52,7 @@ class CoefficientMethod(ParticleMethod):
             length of the series first filtered.
     """
 
+    differentiable: ClassVar[bool] = False
     ess_threshold: float = eqx.field(static=True, default=1.0)
     horizon: int | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -62,7 +63,9 @@ class CoefficientMethod(ParticleMethod):
     def check(self, model: StateSpaceModel) -> None:
         require(model, "replay(values, step)", type(self).__name__, "a LatentARMA or Bootstrap")
 
-    def prepare(self, length: int) -> Self:
+    def prepare(self, length: int, belief: Any) -> Self:
+        if isinstance(belief, Learners):
+            return dataclasses.replace(self, horizon=belief.history.shape[1])
         horizon = length if self.horizon is None else check_count("horizon", self.horizon)
         check_history_fits(self.n, horizon, "fit the coefficients, and filter the finite-state way")
         return dataclasses.replace(self, horizon=horizon)

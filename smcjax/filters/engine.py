@@ -14,6 +14,7 @@ from smcjax.core import random
 from smcjax.core.arrays import exact_sum, join, real, take
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.parameters import in_range
+from smcjax.core.scan import checkpointed_scan
 from smcjax.core.series import Schedule
 from smcjax.core.simulation import enter, observation_shape
 from smcjax.filters.method import Method, StepInfo
@@ -96,14 +97,15 @@ def _advance(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
 
 
 def _scan(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-    return jax.lax.scan(lambda carry, row: _advance(fixed, carry, row), carry, inputs)
+    return checkpointed_scan(lambda carry, row: _advance(fixed, carry, row), carry, inputs)
 
 
 def run(problem: Problem, recorder: Recorder) -> Run:
     """Filter a series, keeping what `recorder` makes of each step."""
     start, schedule = problem.start, problem.schedule
-    method = problem.method.prepare(schedule.length)
-    model = problem.model.prepare(schedule.length, method.particles_held or 1)
+    method = problem.method.prepare(schedule.length, None if start is None else start.belief)
+    span = getattr(method, "horizon", None) or schedule.length
+    model = problem.model.prepare(span, method.particles_held or 1)
     y = _shaped(model, problem.y, schedule)
     if problem.first is not None:
         model, y = _centre(model, y, problem.first.reshape(3, *y.shape[1:]), start)

@@ -53,6 +53,7 @@ class Method(eqx.Module):
     """A filtering algorithm, as two pure functions."""
 
     random: ClassVar[bool] = True
+    differentiable: ClassVar[bool] = True
 
     @property
     def particles_held(self) -> int | None:
@@ -65,8 +66,8 @@ class Method(eqx.Module):
     def check_room(self, belief: Belief | None, total: int) -> None:
         """Refuse to take a run, now at `belief`, to `total` steps if it cannot hold them."""
 
-    def prepare(self, length: int) -> Self:
-        """The same method, sized for a run of `length` steps."""
+    def prepare(self, length: int, belief: Belief | None) -> Self:
+        """The same method, sized for a run of `length` steps, or to go on from `belief`."""
         return self
 
     @abc.abstractmethod

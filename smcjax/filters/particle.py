@@ -11,14 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core import random
-from smcjax.core.arrays import check_count, gather, replace
+from smcjax.core.arrays import check_count, gather, replace, tangent_only
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.resampling import MOST_PARTICLES, SCHEMES, Scheme
 from smcjax.core.sampling import adapt, draw_each
 from smcjax.core.simulation import conform
 from smcjax.core.weights import Weights
 from smcjax.filters.beliefs import Particles
+from smcjax.filters.gradients import Estimator, Pathwise
 from smcjax.filters.method import Method, StepInfo
+from smcjax.filters.relaxed import RelaxedResampler
 
 
 def state_law(model: StateSpaceModel, step: Step) -> Callable[[PyTree], Any]:
@@ -40,16 +42,21 @@ class ParticleMethod(Method):
             from a key and unnormalised weights to ancestors.
         ess_threshold: resample when the effective sample size falls below this share
             of `n`. At 0 the filter is plain SIS; at 1 it resamples at every step.
+        gradient: how `jax.grad` passes through the filter.
     """
 
     n: int = eqx.field(static=True)
-    resampler: str | Scheme = "systematic"
+    resampler: str | Scheme | RelaxedResampler = "systematic"
     ess_threshold: float = eqx.field(static=True, default=0.5)
+    gradient: Estimator = eqx.field(default=Pathwise(), kw_only=True)
 
     def __check_init__(self) -> None:
         if check_count("n, the number of particles,", self.n) > MOST_PARTICLES:
             raise ValueError(f"n, the number of particles, must be at most {MOST_PARTICLES}")
-        if not callable(self.resampler) and self.resampler not in SCHEMES:
+        if not isinstance(self.gradient, Estimator):
+            raise TypeError(f"gradient must be Pathwise(...) or Score(...), got {self.gradient!r}")
+        own = callable(self.resampler) or isinstance(self.resampler, RelaxedResampler)
+        if not own and self.resampler not in SCHEMES:
             raise ValueError(f"resampler must be one of {list(SCHEMES)}, got {self.resampler!r}")
         if not 0 <= self.ess_threshold <= 1:
             raise ValueError(f"ess_threshold must be in [0, 1], got {self.ess_threshold}")
@@ -101,16 +108,19 @@ class ParticleMethod(Method):
 
     def resample(self, belief: Particles, key: PRNGKeyArray) -> tuple[PyTree, Array, Array]:
         """Equally weighted offspring, and their ancestors."""
+        if isinstance(self.resampler, RelaxedResampler):
+            return self.resampler.resample(key, belief.particles, belief.log_weights)
         scheme = self.resampler if callable(self.resampler) else SCHEMES[self.resampler]
         ancestors = scheme(key, jax.lax.stop_gradient(belief.weights.scaled)).astype(jnp.int32)
-        equal = jnp.full_like(belief.weights.raw, -math.log(self.n))
+        equal = self.gradient.inherit(belief.weights.raw, ancestors) - math.log(self.n)
         return gather(belief.particles, ancestors), equal, ancestors
 
     def draw(
         self, law_of: Callable[[PyTree], Any], parents: PyTree, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
-        """One draw for each parent, and a log-weight of zero."""
-        return draw_each(law_of, parents, key, self.n)[0], jnp.zeros(self.n)
+        """One draw for each parent, and a log-weight of zero that carries its score."""
+        values, scores = draw_each(law_of, parents, key, self.n, self.gradient.pathwise)
+        return values, tangent_only(scores)
 
     def weigh(
         self, model: Any, particles: PyTree, log_weights: Array, ancestors: Array, step: Step

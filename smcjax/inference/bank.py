@@ -164,12 +164,13 @@ def run_bank(
     The other arguments are those of `run_filter`.
     """
     stack = _stacked(models)
+    draws = None if draws is None else check_count("draws", draws)
     if not isinstance(start, BankState | None):
         raise TypeError(f"start must be an earlier bank's state, got {type(start).__name__}")
     starts = None if start is None else start.members
     first = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, (stack, starts))
     problem = pose(first[0], y, method, key, times, inputs, first[1])
-    members = _run_members(problem, stack, starts, save, draws and check_count("draws", draws))
+    members = _run_members(problem, stack, starts, save, draws)
     warn_of_caveats(stack, members.extras)
     return combine(members, start)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from smcjax.inference.fitting import FitResult
 from smcjax.io.writer import replacing
 
 INK, ACCENT, GREY = "#1f4e79", "#c0504d", "#7f7f7f"
@@ -86,4 +87,21 @@ def motion_plot(table: pd.DataFrame, title: str) -> Figure:
         axis.set(ylabel=name, ylim=(mean.min() - margin, mean.max() + margin))
         axis.ticklabel_format(axis="y", useOffset=False)
     axes[0].legend(frameon=False, ncols=3)
+    return figure
+
+
+def trace_plot(result: FitResult, title: str) -> Figure:
+    """The log-likelihood and each parameter along the ascent, and the final estimates."""
+    traces = {"log-likelihood": result.trace, **result.parameter_trace}
+    finals = {"log-likelihood": result.log_likelihood, **result.parameters}
+    figure, axes = panels(title, [1.1] * len(traces))
+    for axis, (name, values) in zip(axes, traces.items(), strict=True):
+        axis.plot(np.asarray(values), color=INK, linewidth=1)
+        errors = np.ravel(result.standard_errors.get(name, np.nan))
+        for final, error in zip(np.ravel(finals[name]), errors, strict=True):
+            axis.axhline(final, color=ACCENT, linewidth=0.8)
+            if np.isfinite(error):
+                axis.axhspan(final - error, final + error, color=ACCENT, alpha=0.12, lw=0)
+        axis.set_ylabel(name)
+    axes[-1].set_xlabel("gradient step; in red, the final estimate within one standard error")
     return figure

@@ -8,12 +8,15 @@ from smcjax.core.distributions import Distribution, Normal
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
 
+_LOWEST = -55.0
+
 
 class ReturnLaw(Parameterised):
     """From a log-variance x to the law of the return exp(x / 2) eps."""
 
     def __call__(self, x: Array) -> Distribution:
-        return Normal(0.0, jnp.exp(x / 2))
+        # A heavy-tailed x can reach values whose density would overflow, and spoil gradients.
+        return Normal(0.0, jnp.exp(jnp.maximum(x, _LOWEST) / 2))
 
 
 class StochasticVolatility(StateSpaceModel):

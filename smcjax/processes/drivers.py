@@ -56,5 +56,9 @@ class GeneralisedHyperbolic(Parameterised):
         """A rough size of W(1)."""
         return self.scale * jnp.sqrt(self.subordinator.typical())
 
+    def unit_of(self, name: str) -> Array:
+        # A heavy tail makes even a small skew matter.
+        return self.typical() / (10 * self.subordinator.typical() if name == "skew" else 1)
+
 
 Driver = Brownian | GeneralisedHyperbolic

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smcjax.core.arrays import tangent_only
 from smcjax.core.constraints import Interval
 from smcjax.core.gaussian import Moments
 from smcjax.core.linalg import matmul
@@ -157,9 +158,12 @@ class Damped(Dynamics):
         )
 
     def impact(self, column: int, sizes: Array, lags: Array, dt: Array) -> Moments:
+        # The quotient is accurate in value; near theta = 0 only the series is in slope.
         theta = jnp.minimum(self.theta, -1e-18)
-        position = jnp.expm1(theta * lags) / theta
-        velocity = 1 + theta * position
+        position = jax.lax.stop_gradient(jnp.expm1(theta * lags) / theta) + tangent_only(
+            lags * _phi1(self.theta * lags)
+        )
+        velocity = 1 + self.theta * position
         terms = (position, velocity, position**2, position * velocity, velocity**2)
         p, v, pp, pv, vv = (jnp.sum(sizes * term) for term in terms)
         axis = np.eye(self.axes)[column]

@@ -193,8 +193,11 @@ def gamma_series(rates: Array, uniforms: Array, intensity: Any, beta: Any) -> tu
 
 
 def _power_moments(level: Array, intensity: Array, alpha: Any, beta: Array) -> tuple[Array, Array]:
+    log_level = jnp.log(jnp.maximum(level, jnp.finfo(level.dtype).tiny))
     first, second = (
-        intensity * level**a / a * jnp.exp(log_scaled_gamma(a, beta * level))
+        intensity
+        / a
+        * jnp.exp(jnp.minimum(a * log_level + log_scaled_gamma(a, beta * level), LARGEST_LOG_SIZE))
         for a in (1.0 - alpha, 2.0 - alpha)
     )
     return first, second
@@ -217,7 +220,13 @@ class TemperedStable(Subordinator):
         return _power_moments(level, self.intensity, self.alpha, self.beta)
 
     def typical(self) -> Array:
-        return (self.intensity / self.alpha) ** (1 / self.alpha)
+        untempered = jnp.log(self.intensity / self.alpha) / self.alpha
+        mean = (
+            jnp.log(self.intensity)
+            + special.gammaln(1 - self.alpha)
+            + (self.alpha - 1) * jnp.log(self.beta)
+        )
+        return jnp.exp(jnp.minimum(jnp.minimum(untempered, mean), LARGEST_LOG_SIZE))
 
     def log_rate_above(self, size: Array) -> Array:
         return jnp.log(self.intensity / self.alpha) - self.alpha * jnp.log(size)

@@ -107,3 +107,32 @@ def test_langevin_follows_thinned_ticks_across_a_night(cli, tmp_path):
     assert (code, summary["observations"]) == (0, 60)
     np.testing.assert_allclose(table["position"], prices[::2], atol=0.015)
     assert (table["velocity_sd"] > 0).all()
+
+
+def test_a_fit_is_stored_and_filtered_with(cli, tmp_path):
+    y = series(VOLATILITY, 301)[1:]
+    file = price_file(tmp_path, y)
+    code, out, _ = cli("fit", file, "--set", "phi=0.9", "--fixed", "phi", "--out", tmp_path)
+    stored = json.loads((tmp_path / "fit.json").read_text())
+    assert code == 0 and "standard error" in out and (tmp_path / "fit.png").exists()
+    assert (stored["format_version"], stored["converged"], stored["fixed"]) == (1, True, ["phi"])
+    exact = volatility_answer(**stored["parameters"], y=y - y.mean())[0]
+    assert stored["aic"] == pytest.approx(4 - 2 * exact, abs=0.6)
+    _, summary, _ = cli("filter", file, "--parameters", tmp_path / "fit.json", "--json")
+    assert summary["parameters"] == stored["parameters"] and not summary["moment_estimates"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("{", "is not JSON"),
+        ("[1]", "no format_version"),
+        ('{"format_version": 2}', "upgrade"),
+        ('{"format_version": 1, "model": "langevin", "parameters": {}}', "not sv"),
+        ('{"format_version": 1, "model": "sv", "parameters": {"phi": 3}}', "phi must be"),
+    ],
+)
+def test_bad_stored_parameters_get_one_line(cli, tmp_path, content, message):
+    (tmp_path / "fit.json").write_text(content)
+    code, _, err = cli("filter", "--model", "sv", "--parameters", tmp_path / "fit.json")
+    assert code == 1 and message in err and err.count("\n") == 1

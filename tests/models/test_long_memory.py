@@ -127,7 +127,7 @@ def test_replay_gives_the_dense_path_density():
 
 
 def test_a_collapsed_coefficient_cloud_gives_no_nan_and_streams():
-    model, y, method = arma(0.7, "finite"), np.ones(10), sj.ImportanceSampled(1, horizon=12)
+    model, y, method = arma(0.7, "exact"), np.ones(10), sj.ImportanceSampled(1, horizon=12)
     result = sj.run_filter(model, y, method, key=KEY)
     assert result.ok and not result.extras["coefficient_sd"].any()
     assert sj.run_filter(model, y[:2], method, start=result.state).ok

@@ -59,6 +59,7 @@ def test_tempered_stable_and_gamma_have_the_exact_laplace_transform():
         return np.exp(dt * 0.7 * special.gamma(-0.3) * ((2 + u) ** 0.3 - 2**0.3))
 
     check_laplace(sj.TemperedStable(0.7, 0.3, 2.0), stable, 20_000)
+    assert np.isfinite(sj.TemperedStable(1, 0.05, 1).sample(KEY, 20_000, 1000.0)).all()
     check_laplace(sj.GammaProcess(1.5, 2.0), lambda u, dt: (1 + u / 2) ** (-1.5 * dt), 20_000)
 
 

@@ -1,0 +1,45 @@
+"""Running independent compiled calls side by side. A filter of modest size fills one core."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Carry the caller's precision and default device, which are per thread, into another."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(*arguments))
+
+    return call
+
+
+def side_by_side(
+    function: Callable[[Any], Any], items: Iterable[Any], workers: int
+) -> Iterator[Any]:
+    """`map` in threads."""
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(_with_settings(function), items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
+    """Run `function` in a thread during the block, as when compiling what comes next."""
+    with ThreadPoolExecutor(1) as pool:
+        task = pool.submit(_with_settings(function))
+        yield
+        task.result()

@@ -1,0 +1,143 @@
+import collections
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize
+
+import smcjax as sj
+from tests.exact import linear_answer, slope, volatility_answer
+from tests.examples import KEY, VOLATILITY, langevin, series
+
+TRUTH = sj.LinearGaussian(0.8, 1.0, 1.0, 0.5, 0.0, 1.0)
+START = sj.LinearGaussian(0.3, 2.0, 1.0, 1.0, 0.0, 1.0)
+SimpleModel = collections.namedtuple("SimpleModel", list(sj.LinearGaussian.__annotations__))
+NAMES = ["transition_matrix", "transition_cov", "observation_cov"]
+
+
+def maximum(log_likelihood, start):
+    """The exact maximiser, the maximum, and standard errors."""
+    found = optimize.minimize(lambda p: -log_likelihood(p), start, method="Nelder-Mead", tol=1e-3)
+    hessian = slope(lambda p: slope(log_likelihood, p, 1e-3), found.x, 1e-3)
+    return found.x, -found.fun, np.sqrt(np.diag(np.linalg.inv(-hessian)))
+
+
+def linear_maximum(*ys):
+    def total(p):
+        model = SimpleModel(p[0], p[1], 1.0, p[2], 0.0, 1.0)
+        return sum(linear_answer(model, y)[0] for y in ys)
+
+    return maximum(total, [0.8, 1.0, 0.5])
+
+
+def check(result, names, exact, within, error_share):
+    point, _, errors = exact
+    assert result.converged
+    assert (
+        abs(np.array([result.parameters[name] for name in names]) - point) < within * errors
+    ).all()
+    np.testing.assert_allclose(
+        [result.standard_errors[name] for name in names], errors, rtol=error_share
+    )
+
+
+def test_a_kalman_fit_finds_the_exact_maximum_alone_and_under_vmap():
+    ys = np.stack([series(TRUTH, 150, [4]), series(TRUTH, 300)[150:]])
+    alone, exact = sj.fit(START, ys[0]), linear_maximum(ys[0])
+    check(alone, NAMES, exact, 0.1, 0.05)
+    assert alone.log_likelihood == pytest.approx(exact[1], abs=0.01)
+    assert len(alone.trace) == alone.steps and alone.model.observation_matrix == 1
+    batch = jax.vmap(lambda y: sj.fit(START, y))(ys)
+    for k, answer in enumerate([exact, linear_maximum(ys[1])]):
+        check(jax.tree.map(lambda leaf, k=k: leaf[k], batch), NAMES, answer, 0.1, 0.05)
+
+
+def test_series_of_different_lengths_share_parameters():
+    y = series(TRUTH, 170)
+    result = sj.fit(START, [y[:100], y[100:]], pooled=True, optimizer=optax.sgd(0.5, momentum=0.5))
+    check(result, NAMES, linear_maximum(y[:100], y[100:]), 0.1, 0.05)
+
+
+def test_a_particle_fit_finds_the_quadrature_maximum():
+    y = series(VOLATILITY, 300, [9])
+    result = sj.fit(sj.StochasticVolatility(0, 0.9, 0.8), y, key=KEY, fixed=["phi"])
+    exact = maximum(lambda p: volatility_answer(p[0], 0.9, p[1], y, 100)[0], [-1, 0.4])
+    check(result, ["mu", "sigma"], exact, 0.45, 0.25)
+    assert result.model.phi == np.float32(0.9) and result.fixed == ("phi",)
+
+
+def test_a_network_inside_a_model_is_trained():
+    class Learned(sj.ConditionallyGaussian):
+        net: eqx.nn.MLP
+        noise: jax.Array = sj.parameter(sj.Positive())
+
+        def initial_moments(self, step):
+            return 0.0, 0.01
+
+        def linear_transition(self, z, step):
+            return 0.5, 0.0, 0.01
+
+        def linear_observation(self, z, step):
+            return 1.0, self.net(step.inputs), self.noise**2
+
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-2, 2, 200)
+    model = Learned(eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=KEY), 1.0)
+    result = sj.fit(model, np.sin(2 * u) + 0.2 * rng.normal(size=200), inputs=u, max_steps=3000)
+    assert result.converged and list(result.parameter_trace) == ["noise"]
+    assert np.std(jax.vmap(result.model.net)(u) - np.sin(2 * u)) < 0.1
+
+
+def test_trouble_is_reported_without_standard_errors():
+    y = series(TRUTH, 150, [4])
+    smooth = np.sin(np.arange(150) / 5)  # no observation noise at all
+    for data, options, message in [
+        (y, {"max_steps": 3}, "did not converge within max_steps"),
+        (smooth, {}, "boundary.*observation_cov"),
+        (
+            y,
+            {"free": ["observation_matrix"], "fixed": ["transition_matrix"]},
+            "curvature is not negative",
+        ),
+    ]:
+        with pytest.warns(RuntimeWarning, match=message):
+            result = sj.fit(START, data, **options)
+        assert not result.converged and np.isnan(list(result.standard_errors.values())).all()
+
+
+def test_steps_with_no_finite_gradient_are_skipped_and_counted():
+    class Cliff(sj.LinearGaussian):
+        def linear_observation(self, z, step):
+            return 1.0, 0 * jnp.sqrt(0.85 - self.transition_matrix), self.observation_cov
+
+    result = sj.fit(
+        Cliff(0.8, 1.0, 1.0, 0.5, 0.0, 1.0), series(TRUTH, 150)[:, None].cumsum(0), max_steps=15
+    )
+    assert 0 < result.skipped == np.isnan(result.trace).sum() < result.steps
+    assert result.model.transition_matrix < 0.85 and np.isfinite(result.log_likelihood)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sj.fit(VOLATILITY, [1.0], key=KEY, fixed=["psi"]), "no parameter 'psi'"),
+        (
+            lambda: sj.fit(VOLATILITY, [1.0], key=KEY, fixed=["mu", "phi", "sigma"]),
+            "every parameter",
+        ),
+        (lambda: sj.fit(langevin(theta=0), [1.0], key=KEY, free=["theta"]), "theta is on the edge"),
+        (
+            lambda: sj.fit(
+                sj.LongMemoryVolatility(0.7, ar=0.1), [1.0], sj.DensityAssisted(9), key=KEY
+            ),
+            "needs gradients",
+        ),
+        (lambda: sj.Pathwise(2), "alpha must be"),
+    ],
+)
+def test_bad_requests_are_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
