@@ -62,6 +62,11 @@ def _quadratic(xp: Any, z: Any, values: Any, used: Any) -> tuple[Any, Any, Any]:
     return fitted[1 : 1 + size], (upper + upper.T) / 2, errors.mean()
 
 
+def _drop(xp: Any, noise: Any) -> Any:
+    """How far the values should fall at the ellipsoid: well clear of the noise, and no more."""
+    return 0.01 + xp.maximum(xp.minimum(0.5, 10 * noise), 2.5 * noise)
+
+
 def _update(xp: Any, search: Search, new_points: Any, new_evidence: Any) -> Search:
     count = len(new_points)
     points = xp.concatenate([new_points, search.points[:-count]])
@@ -73,8 +78,7 @@ def _update(xp: Any, search: Search, new_points: Any, new_evidence: Any) -> Sear
         xp.nan_to_num(values[:BATCH].var(ddof=1)) - search.variance
     )
     noise = xp.sqrt(variance)
-    # The values should fall by this much at the ellipsoid: well clear of the noise, no more.
-    drop = 0.05 + xp.where(noise > 1e-4, xp.maximum(xp.minimum(0.5, 10 * noise), 2.5 * noise), 0)
+    drop = _drop(xp, noise)
 
     z = xp.linalg.solve(search.axes, (points - search.centre).T).T
     used = xp.isfinite(values) & (xp.linalg.norm(z, axis=1) < _NEAR)
@@ -119,6 +123,29 @@ def _update(xp: Any, search: Search, new_points: Any, new_evidence: Any) -> Sear
     )
 
 
+def _confirm(xp: Any, search: Search, evidence_at: Callable[[Any], Any]) -> Search:
+    """Test a peak further out, both ways along each principal axis.
+
+    A quadratic also fits the approach to a boundary, where one side never falls, and the
+    crest of a curved ridge, where both sides fall as the fourth power.
+    """
+    variances, basis = xp.linalg.eigh(search.covariance)
+    fall = xp.maximum(0.5, 4 * _drop(xp, xp.sqrt(search.variance)))
+    reach = (basis * xp.sqrt(2 * fall * xp.abs(variances))).T
+    sides = np.repeat([1, -1], BATCH // 2)[:, None]
+    points = (search.centre + sides * reach[:, None]).reshape(-1, len(reach))
+    levels = (
+        xp.asarray(evidence_at(points), float).sum(axis=1).reshape(len(reach), 2, -1).mean(axis=2)
+    )
+    least = (search.anchor_level - levels.max(axis=1)) / fall
+    wrong = (least < 0.1) | (least > 3)
+    refuted = (search.status == PEAKED) & wrong.any()
+    return search._replace(
+        status=xp.where(refuted, FLAT, search.status),
+        weakest=xp.where(refuted, reach[xp.argmax(wrong * variances)], search.weakest),
+    )
+
+
 def find_peak(
     objective: Objective,
     centre: Array,
@@ -149,6 +176,10 @@ def find_peak(
     start = Search(
         centre, axes, centre, zero - xp.inf, zero, points, evidence, none, none, axes, centre
     )
-    return repeat(
+    search = repeat(
         lambda s: (s.status == SEARCHING) & (s.rounds < rounds) & xp.asarray(wanted), advance, start
     )
+    if xp is np and search.status != PEAKED:
+        return search
+    with np.errstate(invalid="ignore"), jax.default_matmul_precision("highest"):
+        return _confirm(xp, search, lambda points: evaluate(objective, points, key, rounds * count))

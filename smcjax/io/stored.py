@@ -14,7 +14,7 @@ def check_version(content: Any, path: Path) -> None:
         raise ValueError(f"{path} has no format_version, so smcjax did not write it")
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format_version {version}, and this smcjax reads up to {FORMAT_VERSION}; upgrade it"
+            f"{path} has format_version {version}, newer than {FORMAT_VERSION}; upgrade smcjax"
         )
 
 

@@ -104,7 +104,7 @@ def test_trouble_is_reported_without_standard_errors():
         ),
     ]:
         with pytest.warns(RuntimeWarning, match=message):
-            result = sj.fit(START, data, **options)
+            result = sj.fit(sj.LinearGaussian(0.3, 2.0, 1.0, 1.0, 0.0, 0.0), data, **options)
         assert not result.converged and np.isnan(list(result.standard_errors.values())).all()
 
 
