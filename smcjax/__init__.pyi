@@ -28,7 +28,11 @@ from .filters.run import run_filter as run_filter
 from .filters.sequential_mcmc import SequentialMCMC as SequentialMCMC
 from .inference.bank import hurst_bank as hurst_bank
 from .inference.bank import run_bank as run_bank
+from .inference.diagnostics import diagnose as diagnose
 from .inference.fitting import fit as fit
+from .inference.forecasting import forecast as forecast
+from .inference.posterior import sample_posterior as sample_posterior
+from .inference.smoothing import smooth as smooth
 from .models.levy import LevyStateSpace as LevyStateSpace
 from .models.linear_gaussian import LinearGaussian as LinearGaussian
 from .models.long_memory import LatentARMA as LatentARMA

@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from smcjax import __version__
 from smcjax.cli import terminal
-from smcjax.cli.options import File, Input, ModelName, Models, Output, Particles, Settings
+from smcjax.cli.options import After, File, Input, ModelName, Models, Output, Particles, Settings
 
 app = App(
     name="smcjax",
@@ -19,7 +19,7 @@ app = App(
     help_format="plaintext",
     version=__version__,
 )
-_INPUT, _OUTPUT = Input(), Output()
+_AFTER, _INPUT, _OUTPUT = After(), Input(), Output()
 
 
 @app.command(name="filter")
@@ -31,13 +31,14 @@ def filter_(
     settings: Settings = None,
     parameters: Annotated[Path | None, Parameter(help="The JSON that fit wrote.")] = None,
     particles: Particles = None,
+    after: After = _AFTER,
     source: Input = _INPUT,
     output: Output = _OUTPUT,
 ) -> None:
     """Estimate the hidden state at each time, and the likelihood."""
     from smcjax.cli.filtering import run
 
-    run(file, model, settings or [], parameters, particles, source, output)
+    run(file, model, settings or [], parameters, particles, after, source, output)
 
 
 @app.command
@@ -50,6 +51,7 @@ def fit(
     fixed: Annotated[
         list[str] | None, Parameter(help="A parameter to hold. Repeat for more.", negative="")
     ] = None,
+    posterior: Annotated[bool, Parameter(help="Also sample the posterior.", negative="")] = False,
     particles: Particles = None,
     source: Input = _INPUT,
     output: Output = _OUTPUT,
@@ -57,7 +59,7 @@ def fit(
     """Estimate a model's parameters by maximum likelihood, starting from any that are set."""
     from smcjax.cli.fitting import run
 
-    run(file, model, settings or [], fixed or [], particles, source, output)
+    run(file, model, settings or [], fixed or [], posterior, particles, source, output)
 
 
 @app.command

@@ -31,8 +31,13 @@ class Family:
     typical: dict[str, Any]
     start: Callable[[Data, dict[str, Any]], dict[str, float]]
     particles: int
+    optional: tuple[str, ...] = ()
     takes_prices: bool = False
     piece: int = 50_000_000  # particle steps between reports of progress
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.typical, *self.optional]
 
     def load(self, file: Path | None, source: Input) -> Data:
         return (load_prices if self.takes_prices else load_returns)(file, source)
@@ -51,6 +56,7 @@ FAMILIES = {
         {"mu": -1.0, "phi": 0.97, "sigma": 0.2},
         lambda data, given: starting.volatility_start(data.series.to_numpy()),
         particles=10_000,
+        optional=("df", "rho"),
     ),
     "long-memory": Family(
         "long-memory volatility",
@@ -60,6 +66,7 @@ FAMILIES = {
             data.series.to_numpy(), given.get("hurst"), given.get("ar", ()), given.get("ma", ())
         ),
         particles=5000,
+        optional=("df",),
     ),
     "langevin": Family(
         "Langevin dynamics with generalised hyperbolic jumps",
@@ -98,12 +105,12 @@ def parse_settings(settings: list[str], family: Family) -> dict[str, Any]:
         name, equals, text = (part.strip() for part in setting.partition("="))
         if not equals:
             raise ValueError(f"--set takes NAME=VALUE, got {setting!r}")
-        if name not in family.typical:
+        if name not in family.names:
             raise ValueError(
-                f"--set: no parameter {name!r}; the model has {', '.join(family.typical)}"
+                f"--set: no parameter {name!r}; the model has {', '.join(family.names)}"
             )
         values = numbers(f"--set: {name}", text)
-        is_list = isinstance(family.typical[name], list)
+        is_list = isinstance(family.typical.get(name), list)
         if not is_list and len(values) != 1:
             raise ValueError(f"--set: {name} must be a number, got {text!r}")
         given[name] = values if is_list else values[0]
@@ -117,7 +124,7 @@ def load_parameters(path: Path, wanted: str | None) -> tuple[str, dict[str, Any]
         raise ValueError(
             f"{path} holds parameters of the model {name!r}, not {wanted or 'one of ours'}"
         )
-    unknown = parameters.keys() - FAMILIES[name].typical.keys()
+    unknown = parameters.keys() - set(FAMILIES[name].names)
     if unknown:
         raise ValueError(f"{path}: the model {name} has no parameter {min(unknown)!r}")
     return name, parameters

@@ -8,7 +8,9 @@ import numpy as np
 
 from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, report
-from smcjax.cli.options import Input, Output
+from smcjax.cli.follow_up import FollowUp
+from smcjax.cli.options import After, Input, Output
+from smcjax.core.arrays import check_count
 from smcjax.filters.pieces import run_in_pieces
 from smcjax.filters.results import FilterResult, Save
 from smcjax.filters.run import default_method
@@ -40,19 +42,23 @@ def run(
     settings: list[str],
     stored: Path | None,
     particles: int | None,
+    after: After,
     source: Input,
     output: Output,
 ) -> None:
     name, given = (name or "sv", {}) if stored is None else catalogue.load_parameters(stored, name)
     family = catalogue.FAMILIES[name]
     given |= catalogue.parse_settings(settings, family)
+    if after.forecast is not None:
+        check_count("--forecast", after.forecast)
     data = family.load(file, source)
     parameters, estimated = catalogue.complete(family, data, given)
     model = family.build(**parameters)
     particles = family.particles if particles is None else particles
     method = default_method(model, particles)
     if output.out is not None:
-        writer.claim(output.out, ["filter.csv", "filter.json", "filter.png"], [file, stored])
+        names = ["filter.csv", "filter.json", "filter.png", "forecast.csv"]
+        writer.claim(output.out, [*names, "diagnostics.csv", "diagnostics.png"], [file, stored])
 
     save = Save() if output.out is None or family.takes_prices else tables.VOLATILITY
     with terminal.progress("filtering") as advance:
@@ -61,6 +67,12 @@ def run(
             model, data.series, method, key, data.times, save, advance, family.piece
         )
     health = check_health(result, data, particles)
+    more = FollowUp(model, data, result, particles, key, output)
+    smoothed = more.smooth() if after.smooth else {}
+    if after.forecast is not None:
+        more.forecast(after.forecast)
+    if after.diagnose:
+        more.diagnose()
 
     if output.out is not None:
         from smcjax.io import plots
@@ -70,7 +82,7 @@ def run(
             if family.takes_prices
             else (tables.volatility_table, plots.volatility_plot)
         )
-        table = tabulate(data.series, result)
+        table = tabulate(data.series, result).assign(**smoothed)
         writer.write_csv(output.out / "filter.csv", table)
         plots.save(draw(table, data.title), output.out / "filter.png")
     summary = {
@@ -87,4 +99,9 @@ def run(
         "Log-likelihood": f"{result.log_likelihood:.2f}",
         "ESS": "mean {mean_ess:.0f}, lowest {lowest_ess:.0f} at {lowest_ess_time}".format(**health),
     }
-    report(output, "filter", summary | data.summary() | health, data.facts() | facts)
+    report(
+        output,
+        "filter",
+        summary | data.summary() | health | more.summary,
+        data.facts() | facts | more.facts,
+    )

@@ -8,11 +8,13 @@ import jax
 import numpy as np
 
 from smcjax.cli import catalogue, terminal
-from smcjax.cli.data import report
+from smcjax.cli.data import Data, report
 from smcjax.cli.options import Input, Output
+from smcjax.filters.method import Method
 from smcjax.filters.run import default_method
 from smcjax.inference.fitting import FitResult, fit
-from smcjax.io import writer
+from smcjax.inference.posterior import sample_posterior
+from smcjax.io import tables, writer
 
 
 def _rows(parameters: dict[str, Any], result: FitResult) -> dict[str, str]:
@@ -31,11 +33,30 @@ def _rows(parameters: dict[str, Any], result: FitResult) -> dict[str, str]:
     return rows
 
 
+def _sample(result: FitResult, data: Data, method: Method | None, output: Output) -> dict[str, Any]:
+    key, priors = jax.random.key(output.seed), dict.fromkeys(result.parameters)
+    with terminal.progress("sampling") as advance:
+        posterior = sample_posterior(
+            result.model, data.series, priors, method, key=key, times=data.times, progress=advance
+        )
+    draws = tables.draws_table(posterior)
+    if output.out is not None:
+        writer.write_csv(output.out / "posterior.csv", draws)
+    described = draws.describe([0.05, 0.95]).rename({"std": "sd", "5%": "q05", "95%": "q95"})
+    return {
+        "parameters": described.loc[["mean", "sd", "q05", "q95"]].to_dict(),
+        "r_hat": posterior.r_hat,
+        "ess": posterior.ess,
+        "mixed": posterior.mixed,
+    }
+
+
 def run(
     file: Path | None,
     name: str,
     settings: list[str],
     fixed: list[str],
+    posterior: bool,
     particles: int | None,
     source: Input,
     output: Output,
@@ -47,7 +68,7 @@ def run(
     model = family.build(**start)
     method = None if particles is None else default_method(model, particles)
     if output.out is not None:
-        writer.claim(output.out, ["fit.json", "fit.png"], [file])
+        writer.claim(output.out, ["fit.json", "fit.png", "posterior.csv"], [file])
 
     free = ["scale"] if "delta" in fixed and "scale" not in fixed and start["delta"] > 0 else []
     with terminal.progress("fitting") as advance:
@@ -91,4 +112,9 @@ def run(
     }
     if "scale" in result.fixed and "scale" not in fixed:
         facts["Note"] = "delta and scale are not separately identified, so scale is held fixed"
+    if posterior:
+        summary["posterior"] = _sample(result, data, method, output)
+        facts["Posterior"] = "mean (5% to 95%), under weak priors about the estimates"
+        for label, row in summary["posterior"]["parameters"].items():
+            facts[f"  {label} "] = "{mean:>12.5g}  ({q05:.4g} to {q95:.4g})".format(**row)
     report(output, "fit", summary | data.summary(), data.facts() | facts)

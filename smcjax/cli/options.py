@@ -60,3 +60,23 @@ class Output:
     out: Path | None = None
     json: bool = False
     seed: int = 0
+
+
+@Parameter(name="*", group="After filtering", negative="")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class After:
+    """Further work.
+
+    Parameters
+    ----------
+    smooth
+        Also estimate each state from the whole series.
+    forecast
+        Forecast this many steps, with volatility and value at risk.
+    diagnose
+        Check the model by its one-step predictions.
+    """
+
+    smooth: bool = False
+    forecast: int | None = None
+    diagnose: bool = False

@@ -24,6 +24,16 @@ class Constraint(abc.ABC):
     def unconstrain(self, value: Array) -> Array:
         """The inverse of `constrain`."""
 
+    def log_jacobian(self, free: Array) -> Array:
+        """log |det| of `constrain`, onto the entries that can vary (a matrix's lower triangle)."""
+
+        def entries(flat: Array) -> Array:
+            value = self.constrain(flat.reshape(free.shape))
+            return value.ravel() if value.size == free.size else value[jnp.tril_indices(len(value))]
+
+        slopes = jax.jacfwd(entries)(free.ravel())
+        return jnp.log(jnp.abs(slopes[0, 0])) if free.size == 1 else jnp.linalg.slogdet(slopes)[1]
+
 
 @dataclasses.dataclass(frozen=True)
 class Real(Constraint):

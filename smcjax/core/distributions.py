@@ -79,9 +79,6 @@ class Normal(Distribution):
         # In this form XLA cancels the logarithm against a scale written as exp(...).
         return stats.norm.logpdf((x - self.loc) / self.scale) - jnp.log(self.scale)
 
-    def cdf(self, x: Any) -> Array:
-        return special.ndtr((x - self.loc) / self.scale)
-
 
 def _log_gamma_ratio(a: Array) -> Array:
     """log(Gamma(a + 1/2) / Gamma(a) / sqrt(a)); the direct form cancels at large `a`."""

@@ -1,4 +1,4 @@
-"""Gaussian moments, and the two Kalman operations on them."""
+"""Gaussian moments, and the Kalman operations on them."""
 
 import math
 from typing import NamedTuple
@@ -55,20 +55,33 @@ def log_density(residual: Array, factor: Array, seen: Array) -> Array:
     return -sum(jnp.unstack(jnp.where(seen, terms, 0.0)), jnp.zeros(()))
 
 
-def update(prior: Moments, sensor: Affine, y: Array) -> tuple[Moments, Array]:
-    """Condition on the components of `y` that are not NaN; also return their log-density.
+def _invert(cov: Array, matrix: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """The Kalman gain, the posterior covariance, and the factor of the predicted one.
 
     The covariance takes Joseph's form, (I - K H) P (I - K H)' + K R K', as two Gram
     matrices. It stays positive in single precision when P dwarfs R, as after a long gap.
     """
-    y = y.reshape(-1)
-    seen = ~jnp.isnan(y)
-    matrix, noise = jnp.where(seen[:, None], sensor.matrix, 0.0), hide(sensor.cov, seen)
-    residual = jnp.where(seen, y - sensor.offset, 0.0) - matmul(matrix, prior.mean)
-    root = cholesky(prior.cov)
+    root = cholesky(cov)
     projected = matmul(matrix, root)
     factor = cholesky(gram(projected) + noise)
     gain = solve_factored(factor, matmul(projected, root.T)).T
     keep = jnp.eye(len(root), dtype=root.dtype) - matmul(gain, matrix)
-    cov = gram(matmul(keep, root)) + gram(matmul(gain, cholesky(noise)))
+    return gain, gram(matmul(keep, root)) + gram(matmul(gain, cholesky(noise))), factor
+
+
+def update(prior: Moments, sensor: Affine, y: Array) -> tuple[Moments, Array]:
+    """Condition on the components of `y` that are not NaN; also return their log-density."""
+    y = y.reshape(-1)
+    seen = ~jnp.isnan(y)
+    matrix = jnp.where(seen[:, None], sensor.matrix, 0.0)
+    residual = jnp.where(seen, y - sensor.offset, 0.0) - matmul(matrix, prior.mean)
+    gain, cov, factor = _invert(prior.cov, matrix, hide(sensor.cov, seen))
     return Moments(prior.mean + matmul(gain, residual), cov), log_density(residual, factor, seen)
+
+
+def reverse(prior: Moments, move: Affine) -> Affine:
+    """The law of a state given the next one, for smoothing."""
+    gain, cov, _ = _invert(prior.cov, move.matrix, move.cov)
+    return Affine(
+        gain, prior.mean - matmul(gain, matmul(move.matrix, prior.mean) + move.offset), cov
+    )

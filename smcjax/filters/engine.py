@@ -50,8 +50,9 @@ Recorder = Callable[[PyTree, Event], tuple[PyTree, PyTree]]
 
 
 class Run(NamedTuple):
-    """A finished scan. `failed` marks the steps from the first failure on."""
+    """A finished scan, with the model as prepared. `failed` marks the steps from the first failure on."""
 
+    model: Any
     state: FilterState
     log_increments: Array
     failed: Array
@@ -140,4 +141,4 @@ def run(problem: Problem, recorder: Recorder) -> Run:
     origin = None if problem.first is None else model.origin  # type: ignore[attr-defined]
     position = schedule.end(steps, y[-1], shared)
     state = FilterState(belief, position, origin, problem.key, evidence, failed_at)
-    return Run(state, jnp.where(failed, -jnp.inf, increments), failed, rows, memory)
+    return Run(model, state, jnp.where(failed, -jnp.inf, increments), failed, rows, memory)

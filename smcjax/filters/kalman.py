@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.core import gaussian
+from smcjax.core.arrays import replace
 from smcjax.core.gaussian import Moments, as_affine, as_moments
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, Step
@@ -46,7 +47,8 @@ class Kalman(Method):
     ) -> tuple[Gaussian, StepInfo]:
         move = as_affine(model.linear_transition(None, step))
         prior = gaussian.predict(Moments(belief.mean, belief.cov), move)
-        return _observe(model, prior, y, step, belief.scalar)
+        after, info = _observe(model, prior, y, step, belief.scalar)
+        return after, replace(info, moves=move)
 
 
 def _observe(

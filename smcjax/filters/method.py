@@ -40,6 +40,7 @@ class StepInfo(eqx.Module):
         ancestors: each particle's parent at the step before, if there are particles.
         extras: outputs particular to the method or the model.
         moves: each particle's linear transition, where its state is a Gaussian.
+        selected: the log-weights after resampling and before the move.
     """
 
     log_increment: Float[Array, ""]
@@ -47,6 +48,7 @@ class StepInfo(eqx.Module):
     ancestors: Int[Array, " n"] | None = None
     extras: dict[str, Any] = eqx.field(default_factory=dict)
     moves: Affine | None = None
+    selected: Float[Array, " n"] | None = None
 
 
 class Method(eqx.Module):

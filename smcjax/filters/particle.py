@@ -86,7 +86,8 @@ class ParticleMethod(Method):
         particles, increments = self.move(model, parents, y, step, keys[1])
         # The old weights sum to 1, so the new ones sum to the likelihood increment.
         after, info = self.weigh(model, particles, log_weights + increments, ancestors, step)
-        return replace(after, particles=conform(after.particles, parents)), info
+        after = replace(after, particles=conform(after.particles, parents))
+        return after, replace(info, selected=log_weights)
 
     def select(
         self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray

@@ -1,11 +1,12 @@
 """What a run keeps, and what it returns."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from smcjax.core.frames import Tabular
 from smcjax.core.series import Position
 from smcjax.filters.method import Belief
 
@@ -56,7 +57,7 @@ class FilterState(eqx.Module):
     failed_at: Int[Array, ""]
 
 
-class FilterResult(eqx.Module):
+class FilterResult(Tabular):
     """The outcome of `run_filter`. Per-step fields have one row for each row of `y`.
 
     Attributes:
@@ -72,6 +73,15 @@ class FilterResult(eqx.Module):
         quantiles, expectation, history: None unless `Save` asked for them.
     """
 
+    columns: ClassVar[tuple[str, ...]] = (
+        "mean",
+        "variance",
+        "log_increments",
+        "ess",
+        "quantiles",
+        "expectation",
+        "extras",
+    )
     log_likelihood: Float[Array, ""]
     log_increments: Float[Array, " t"]
     mean: PyTree

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core import random
-from smcjax.core.arrays import concrete, leading, real
+from smcjax.core.arrays import concrete, leading, real, replace
+from smcjax.core.frames import labels_of
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, check_model
 from smcjax.core.series import check_observations, check_schedule, subtract_first
@@ -148,4 +149,4 @@ def run_filter(
         raise TypeError(f"save must be a Save, such as Save(history=True), got {save!r}")
     result = solve(pose(model, y, method, key, times, inputs, start), save)
     warn_of_caveats(model, result.extras)
-    return result
+    return replace(result, labels=labels_of(y))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core import random
-from smcjax.core.arrays import check_count, each, leading, real, take
+from smcjax.core.arrays import check_count, each, leading, real, replace, take
+from smcjax.core.frames import Tabular, labels_of
 from smcjax.core.model import StateSpaceModel, check_model
 from smcjax.core.parameters import parameter_leaves
 from smcjax.core.sampling import draw_each
@@ -34,7 +35,7 @@ class BankState(eqx.Module):
     log_likelihood: Float[Array, " k"]
 
 
-class BankResult(eqx.Module):
+class BankResult(Tabular):
     """The outcome of a bank of K filters.
 
     Attributes:
@@ -48,6 +49,13 @@ class BankResult(eqx.Module):
         state: for `start=`.
     """
 
+    columns: ClassVar[tuple[str, ...]] = (
+        "cumulative",
+        "selected",
+        "probabilities",
+        "mean",
+        "variance",
+    )
     log_likelihood: Float[Array, " k"]
     cumulative: Float[Array, "t k"]
     selected: Array
@@ -59,7 +67,7 @@ class BankResult(eqx.Module):
 
     def member(self, index: int) -> FilterResult:
         """One member's result."""
-        return take(self.members, index)
+        return replace(take(self.members, index), labels=self.labels)
 
 
 class _Predictive(eqx.Module):
@@ -172,7 +180,7 @@ def run_bank(
     problem = pose(first[0], y, method, key, times, inputs, first[1])
     members = _run_members(problem, stack, starts, save, draws)
     warn_of_caveats(stack, members.extras)
-    return combine(members, start)
+    return replace(combine(members, start), labels=labels_of(y))
 
 
 def hurst_bank(

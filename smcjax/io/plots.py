@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy import stats
 
+from smcjax.inference.diagnostics import Diagnosis
 from smcjax.inference.fitting import FitResult
 from smcjax.io.writer import replacing
 
@@ -29,6 +31,11 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(draft, format="png", dpi=110)
 
 
+def _add_smoothed(axis: Any, x: Any, table: pd.DataFrame, name: str) -> None:
+    if f"{name}_smoothed" in table:
+        axis.plot(x, table[f"{name}_smoothed"], color="#e08a1e", linewidth=1, label="smoothed")
+
+
 def volatility_plot(table: pd.DataFrame, title: str) -> Figure:
     """Returns, the filtered volatility in its band, and the effective sample size."""
     figure, (top, middle, bottom) = panels(title, [2, 2.5, 1])
@@ -37,6 +44,7 @@ def volatility_plot(table: pd.DataFrame, title: str) -> Figure:
     low, high = table["volatility_low"], table["volatility_high"]
     middle.fill_between(table.index, low, high, color=INK, alpha=0.2, lw=0, label="90% band")
     middle.plot(table.index, table["volatility"], color=INK, linewidth=0.8, label="filtered")
+    _add_smoothed(middle, table.index, table, "volatility")
     middle.set(ylabel="volatility, % a step", ylim=(0, None))
     middle.legend(loc="upper left", frameon=False, ncols=3)
     bottom.plot(table.index, table["ess"], color=GREY, linewidth=0.5)
@@ -82,6 +90,7 @@ def motion_plot(table: pd.DataFrame, title: str) -> Figure:
         mean, reach = table[name], 3 * table[f"{name}_sd"]
         axis.fill_between(x, mean - reach, mean + reach, color=INK, alpha=0.2, lw=0, label="3 sd")
         axis.plot(x, mean, color=INK, linewidth=0.7, label="filtered")
+        _add_smoothed(axis, x, table, name)
         # The wide start and the odd long gap must not set the limits.
         margin = max(reach.quantile(0.9), 0.05 * (mean.max() - mean.min()))
         axis.set(ylabel=name, ylim=(mean.min() - margin, mean.max() + margin))
@@ -104,4 +113,28 @@ def trace_plot(result: FitResult, title: str) -> Figure:
                 axis.axhspan(final - error, final + error, color=ACCENT, alpha=0.12, lw=0)
         axis.set_ylabel(name)
     axes[-1].set_xlabel("gradient step; in red, the final estimate within one standard error")
+    return figure
+
+
+def diagnostic_plot(diagnosis: Diagnosis, title: str) -> Figure:
+    """The transforms' histogram, tails and autocorrelation, against what a true model gives."""
+    pit = np.asarray(diagnosis.pit)
+    pit = pit[~np.isnan(pit)]
+    figure, (flat, tails, memory) = panels(title, [2, 2, 2], share_x=False)
+    flat.hist(pit, bins=20, range=(0, 1), color=INK, alpha=0.7, rwidth=0.95)
+    flat.axhspan(*stats.binom.interval(0.95, len(pit), 1 / 20), color=ACCENT, alpha=0.2, lw=0)
+    flat.set(xlabel="probability integral transform; in red, 95% bands", ylabel="count")
+    scores = stats.norm.ppf(pit)
+    expected = stats.norm.ppf((np.arange(len(pit)) + 0.5) / len(pit))
+    tails.plot(expected, np.sort(scores), ".", color=INK, markersize=3)
+    tails.axline((0, 0), slope=1, color=ACCENT, linewidth=0.8)
+    tails.set(xlabel="normal quantile", ylabel="transform, as a normal score")
+    lags = np.arange(1, min(31, len(pit) - 1))
+    for values, label, color in ((scores, "scores", GREY), (scores**2, "squared scores", INK)):
+        centred = values - values.mean()
+        correlations = [centred[k:] @ centred[:-k] / (centred @ centred) for k in lags]
+        memory.plot(lags, correlations, ".-", color=color, linewidth=0.6, label=label)
+    memory.axhspan(-1.96 / len(pit) ** 0.5, 1.96 / len(pit) ** 0.5, color=ACCENT, alpha=0.2, lw=0)
+    memory.set(xlabel="lag", ylabel="autocorrelation")
+    memory.legend(frameon=False, ncols=2)
     return figure

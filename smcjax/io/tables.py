@@ -5,8 +5,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from smcjax.core.simulation import Simulation
 from smcjax.filters.results import FilterResult, Save
 from smcjax.inference.bank import BankResult
+from smcjax.inference.posterior import Posterior
+from smcjax.inference.smoothing import SmoothResult
 
 
 def volatility(log_variance: Array) -> Array:
@@ -54,3 +57,42 @@ def motion_table(prices: pd.Series, result: FilterResult) -> pd.DataFrame:
     return pd.DataFrame(
         columns | {"ess": np.asarray(result.ess)}, index=prices.index.rename("time")
     )
+
+
+def smoothed_columns(result: SmoothResult) -> dict[str, np.ndarray]:
+    """Columns to add to `motion_table` or, for a scalar state, to `volatility_table`."""
+    mean, variance = np.asarray(result.mean), np.asarray(result.variance)
+    if mean.ndim == 2:
+        named = {"position_smoothed": mean[:, 0], "velocity_smoothed": mean[:, 1]}
+        return named | {"velocity_smoothed_sd": np.sqrt(variance[:, 1])}
+    # The mean of exp(x / 2) for a normal x: fixed-lag smoothing gives moments, not draws.
+    return {"volatility_smoothed": np.exp(mean / 2 + variance / 8)}
+
+
+def risk_table(future: Simulation) -> pd.DataFrame:
+    """By step ahead: the mean volatility, and the value at risk of the return up to that step."""
+    losses = -np.cumsum(np.asarray(future.observations), axis=1)
+    columns = {"volatility": np.asarray(volatility(future.states)).mean(axis=0)}
+    columns |= {f"value_at_risk_{p}": np.percentile(losses, p, axis=0) for p in (95, 99)}
+    return pd.DataFrame(columns, index=pd.RangeIndex(1, losses.shape[1] + 1, name="step"))
+
+
+def path_table(future: Simulation, ahead: np.ndarray) -> pd.DataFrame:
+    """By step ahead: the median and the 90% interval of the observation."""
+    low, median, high = np.percentile(np.asarray(future.observations), [5, 50, 95], axis=0)
+    columns = {"time_ahead": ahead, "median": median, "low": low, "high": high}
+    return pd.DataFrame(columns, index=pd.RangeIndex(1, len(ahead) + 1, name="step"))
+
+
+def draws_table(posterior: Posterior) -> pd.DataFrame:
+    """One row a draw, and one column a number."""
+    columns = {}
+    for name, samples in posterior.samples.items():
+        rows = np.asarray(samples, float).reshape(posterior.log_likelihood.size, -1)
+        columns |= {
+            f"{name}{k + 1 if samples.ndim > 2 else ''}": row for k, row in enumerate(rows.T)
+        }
+    index = pd.MultiIndex.from_product(
+        map(range, posterior.log_likelihood.shape), names=["chain", "draw"]
+    )
+    return pd.DataFrame(columns, index=index)

@@ -200,7 +200,7 @@ class LatentARMA(StateSpaceModel):
 class LongMemoryVolatility(LatentARMA):
     """y_t = exp((mu + x_t) / 2) eps_t, with x an ARMA process over fractional noise.
 
-    `prediction` and `horizon` are those of `FractionalNoise`.
+    `df` makes eps Student's t of unit variance. `prediction` and `horizon` are those of `FractionalNoise`.
     """
 
     def __init__(
@@ -211,11 +211,12 @@ class LongMemoryVolatility(LatentARMA):
         ar: Any = (),
         ma: Any = (),
         *,
+        df: Any = None,
         prediction: str = "finite",
         horizon: int | None = None,
     ) -> None:
         noise = FractionalNoise(hurst, prediction=prediction, horizon=horizon)
-        super().__init__(noise, ReturnLaw(), sigma, mu, ar, ma)
+        super().__init__(noise, ReturnLaw(df), sigma, mu, ar, ma)
 
     @property
     def hurst(self) -> Array:

@@ -1,42 +1,64 @@
 """Stochastic volatility with an autoregressive log-variance."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from smcjax.core.constraints import Interval, Positive
-from smcjax.core.distributions import Distribution, Normal
+from smcjax.core.distributions import Distribution, Normal, StudentT
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
 
 _LOWEST = -55.0
+_FINITE_VARIANCE = Interval(2, float("inf"))
 
 
 class ReturnLaw(Parameterised):
-    """From a log-variance x to the law of the return exp(x / 2) eps."""
+    """From a log-variance x to the law of the return exp(x / 2) eps.
+
+    eps has unit variance. It is normal, or with `df` Student's t.
+    """
+
+    df: Any = parameter(_FINITE_VARIANCE, ndim=0, default=None)
 
     def __call__(self, x: Array) -> Distribution:
         # A heavy-tailed x can reach values whose density would overflow, and spoil gradients.
-        return Normal(0.0, jnp.exp(jnp.maximum(x, _LOWEST) / 2))
+        scale = jnp.exp(jnp.maximum(x, _LOWEST) / 2)
+        if self.df is None:
+            return Normal(0.0, scale)
+        return StudentT(self.df, 0.0, scale * jnp.sqrt(1 - 2 / self.df))
 
 
 class StochasticVolatility(StateSpaceModel):
     """x_t = mu + phi (x_{t-1} - mu) + sigma eta_t and y_t = exp(x_t / 2) eps_t.
 
     The start is stationary. Catania's omega is mu (1 - phi), and his tau is sigma.
+
+    Attributes:
+        df: makes eps Student's t, scaled to unit variance.
+        rho: leverage, the correlation of eps_{t-1} with eta_t.
     """
 
     mu: Array = parameter(ndim=0)
     phi: Array = parameter(Interval(-1, 1), ndim=0)
     sigma: Array = parameter(Positive(), ndim=0)
+    df: Any = parameter(_FINITE_VARIANCE, ndim=0, default=None)
+    rho: Any = parameter(Interval(-1, 1), ndim=0, default=None)
 
     def initial(self, step: Step) -> Normal:
         return Normal(self.mu, self.sigma / jnp.sqrt((1 - self.phi) * (1 + self.phi)))
 
     def transition(self, x: Array, step: Step) -> Normal:
-        return Normal(self.mu + self.phi * (x - self.mu), self.sigma)
+        mean = self.mu + self.phi * (x - self.mu)
+        if self.rho is None:
+            return Normal(mean, self.sigma)
+        rho = jnp.where(jnp.isnan(step.previous), 0.0, self.rho)  # an unseen shock says nothing
+        shock = jnp.nan_to_num(step.previous) * jnp.exp(-x / 2)
+        return Normal(mean + self.sigma * rho * shock, self.sigma * jnp.sqrt(1 - rho**2))
 
     def observation(self, x: Array, step: Step) -> Distribution:
-        return ReturnLaw()(x)
+        return ReturnLaw(self.df)(x)
 
     def initial_proposal(self, y: Array, step: Step) -> Normal:
         """A Laplace approximation of p(x_0 | y_0)."""
@@ -59,7 +81,10 @@ class StochasticVolatility(StateSpaceModel):
         # 2% at any argument, where Newton's method would crawl after an outlier.
         variance = prior.scale**2
         base = prior.loc - variance / 2
-        soft = jnp.log1p(variance * y**2 / 2 * jnp.exp(-base))
+        pull = y**2 * jnp.exp(-base)
+        if self.df is not None:  # Student's t discounts a large return
+            pull *= (self.df + 1) / (self.df - 2 + pull)
+        soft = jnp.log1p(variance * pull / 2)
         lambert = soft * (1 - jnp.log1p(soft) / (2 + soft))
         # The target's right tail is the prior's, so weights have finite variance only if
         # the proposal keeps more than half of the prior variance.

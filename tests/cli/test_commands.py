@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import smcjax as sj
 from smcjax.models.starting import long_memory_start, volatility_start
@@ -112,10 +113,16 @@ def test_langevin_follows_thinned_ticks_across_a_night(cli, tmp_path):
 def test_a_fit_is_stored_and_filtered_with(cli, tmp_path):
     y = series(VOLATILITY, 301)[1:]
     file = price_file(tmp_path, y)
-    code, out, _ = cli("fit", file, "--set", "phi=0.9", "--fixed", "phi", "--out", tmp_path)
+    code, out, _ = cli(
+        "fit", file, "--set", "phi=0.9", "--fixed", "phi", "--posterior", "--out", tmp_path
+    )
     stored = json.loads((tmp_path / "fit.json").read_text())
     assert code == 0 and "standard error" in out and (tmp_path / "fit.png").exists()
     assert (stored["format_version"], stored["converged"], stored["fixed"]) == (1, True, ["phi"])
+    mu = pd.read_csv(tmp_path / "posterior.csv")["mu"]
+    assert mu.mean() == pytest.approx(
+        stored["parameters"]["mu"], abs=stored["standard_errors"]["mu"] / 2
+    )
     exact = volatility_answer(**stored["parameters"], y=y - y.mean())[0]
     assert stored["aic"] == pytest.approx(4 - 2 * exact, abs=0.6)
     _, summary, _ = cli("filter", file, "--parameters", tmp_path / "fit.json", "--json")
@@ -136,3 +143,21 @@ def test_bad_stored_parameters_get_one_line(cli, tmp_path, content, message):
     (tmp_path / "fit.json").write_text(content)
     code, _, err = cli("filter", "--model", "sv", "--parameters", tmp_path / "fit.json")
     assert code == 1 and message in err and err.count("\n") == 1
+
+
+def test_smoothing_forecast_and_checks_follow_the_filter(cli, tmp_path):
+    y = series(VOLATILITY, 60)
+    options = ["--smooth", "--forecast", 3, "--diagnose", "--out", tmp_path, "--json"]
+    code, summary, _ = cli("filter", price_file(tmp_path, y), *GIVEN, *options)
+    _, grid, rows = volatility_answer(-1, 0.9, 0.4, np.append(y - y.mean(), np.nan))
+    loss = summary["forecast"]["value_at_risk_95"]
+    assert code == 0 and loss[0] < loss[1] < loss[2]
+    assert rows[-1] @ stats.norm.sf(loss[0] / np.exp(grid / 2)) == pytest.approx(0.05, abs=0.007)
+    table = pd.read_csv(tmp_path / "filter.csv")
+    assert table["volatility_smoothed"].iloc[-1] == pytest.approx(
+        table["volatility"].iloc[-1], rel=0.05
+    )
+    assert (
+        len(pd.read_csv(tmp_path / "diagnostics.csv")) == 60
+        and (tmp_path / "diagnostics.png").exists()
+    )

@@ -1,0 +1,49 @@
+"""Keeping a user's pandas index beside a result. pandas loads only when a frame is asked for."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+
+class Labels:
+    """A pandas index as a static field, which has to be hashable."""
+
+    def __init__(self, index: Any) -> None:
+        self.index = index
+
+    def __hash__(self) -> int:
+        return len(self.index)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and self.index.identical(other.index)
+
+
+def labels_of(y: Any) -> Labels | None:
+    return Labels(y.index) if hasattr(y, "iloc") else None
+
+
+class Tabular(eqx.Module):
+    """A result with one row a step in the fields that `columns` names."""
+
+    columns: ClassVar[tuple[str, ...]]
+    labels: Labels | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame, with the index of `y` if it had one.
+
+        A vector gets a column for each component, as in `mean_0`, and a pytree for each leaf.
+        """
+        import pandas as pd
+
+        table = {}
+        for path, leaf in jax.tree.leaves_with_path(
+            {name: getattr(self, name) for name in self.columns}
+        ):
+            name = jax.tree_util.keystr(path, simple=True, separator="_").removeprefix("extras_")
+            values = np.asarray(leaf)
+            if not name.startswith("jumps"):  # whole chains, far too wide for a table
+                for place in np.ndindex(values.shape[1:]):
+                    table["_".join([name, *map(str, place)])] = values[:, *place]
+        return pd.DataFrame(table, index=None if self.labels is None else self.labels.index)

@@ -1,0 +1,70 @@
+"""`forecast`: draws of the future, from where a filter ended."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
+
+from smcjax.core import random
+from smcjax.core.arrays import check_count, concrete
+from smcjax.core.model import StateSpaceModel, check_model
+from smcjax.core.series import Schedule, check_schedule
+from smcjax.core.simulation import Simulation, continue_path
+from smcjax.filters.results import FilterResult, FilterState
+
+
+@eqx.filter_jit
+def _forecast(
+    model: Any, state: FilterState, schedule: Schedule, key: PRNGKeyArray, draws: int
+) -> Simulation:
+    model, position = model.prepare(schedule.length, draws), state.position
+    if state.origin is not None:
+        model = model.centred(state.origin)
+    keys, steps = random.split(key, 2), schedule.steps(position)
+
+    def path(x: PyTree, keys: PRNGKeyArray) -> Simulation:
+        return continue_path(model, x, position.observation, position.shared, steps, keys)
+
+    starts = state.belief.sample(model, keys[0], draws)
+    future = jax.vmap(path)(starts, random.split(keys[1], (draws, schedule.length)))
+    if state.origin is not None:
+        future = Simulation(
+            future.states, future.observations + jnp.nan_to_num(state.origin).sum(axis=0)
+        )
+    return jax.tree.map(
+        lambda leaf: (
+            jnp.where(state.failed_at < 0, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
+        ),
+        future,
+    )
+
+
+def forecast(
+    model: StateSpaceModel,
+    result: FilterResult,
+    horizon: int,
+    *,
+    key: PRNGKeyArray,
+    draws: int = 1000,
+    times: Any = None,
+    inputs: PyTree = None,
+) -> Simulation:
+    """Draw the next `horizon` states and observations, of shape (draw, step, ...).
+
+    Args:
+        model: the model that was filtered.
+        result: what `run_filter` returned.
+        times: the future times, on the clock of the filtered ones; one unit apart by default.
+        inputs: the future inputs, one row a step.
+    """
+    check_model(model)
+    if not isinstance(result, FilterResult):
+        raise TypeError(
+            f"result must come from run_filter or a bank's member(k), got {type(result).__name__}"
+        )
+    if concrete(result.ok) is not None and not result.ok:
+        raise ValueError(f"result is of a run that failed at step {result.failed_at}")
+    schedule = check_schedule(check_count("horizon", horizon), times, inputs, result.state.position)
+    return _forecast(model, result.state, schedule, random.as_key(key), check_count("draws", draws))
