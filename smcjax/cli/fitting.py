@@ -89,7 +89,7 @@ def run(
         from smcjax.io import plots
 
         plots.save(plots.trace_plot(result, data.title), output.out / "fit.png")
-    summary = {
+    summary: dict[str, Any] = {
         "model": name,
         "log_likelihood": total,
         "parameters": parameters,

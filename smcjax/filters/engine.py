@@ -50,7 +50,7 @@ Recorder = Callable[[PyTree, Event], tuple[PyTree, PyTree]]
 
 
 class Run(NamedTuple):
-    """A finished scan, with the model as prepared. `failed` marks the steps from the first failure on."""
+    """A finished scan, with its prepared model. `failed` marks steps from the first failure on."""
 
     model: Any
     state: FilterState

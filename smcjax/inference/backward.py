@@ -28,9 +28,9 @@ class Trail(NamedTuple):
 
     values: PyTree
     log_weights: Array
-    ancestors: Array
+    ancestors: Any
     moves: Affine | None
-    steps: Step
+    steps: Step | None
 
 
 def _distinct(indices: Array, n: int) -> Array:

@@ -67,8 +67,8 @@ class Diagnosis(Tabular):
             return "the log-likelihood is exact"
         return (
             f"with {self.particles} particles the log-likelihood has a standard deviation near "
-            f"{self.log_likelihood_variance**0.5:.2g}; about {self.particles_for(1)} suit posterior "
-            f"sampling (1 nat), and {self.particles_for(0.3)} comparing models (0.3)"
+            f"{self.log_likelihood_variance**0.5:.2g}; about {self.particles_for(1)} suit "
+            f"posterior sampling (1 nat), and {self.particles_for(0.3)} comparing models (0.3)"
         )
 
 
@@ -116,7 +116,7 @@ def _diagnose(problem: Problem, draws: int) -> Diagnosis:
             weights = jnp.exp(event.after.log_weights)
             memory = (memory or LineageVariance.start(n)).after(
                 event.step.index, info.ancestors, selected, weights
-            )  # type: ignore[arg-type]
+            )
         scores = _sampled_scores(event, draws) if method.random else _exact_scores(event)
         return memory, (scores, info.ess, jnp.isnan(event.y).all())
 

@@ -165,7 +165,8 @@ def sample_posterior(
     The other arguments are those of `run_filter`.
     """
     check_model(model)
-    leaves, by_name = named_leaves(model), {}
+    leaves = named_leaves(model)
+    by_name: dict[str, Any] = {}
     for pattern, prior in priors.items():
         if prior is not None and not hasattr(prior, "log_prob"):
             raise TypeError(f"priors[{pattern!r}] must be a distribution, got {prior!r}")

@@ -55,7 +55,7 @@ def _record(event: Event, whole_states: bool) -> Trail:
         values = belief.particles if whole_states else belief.summaries(model)
         return Trail(
             values, belief.log_weights, info.ancestors, None, step if whole_states else None
-        )  # type: ignore[arg-type]
+        )
     if isinstance(belief, Mixture):
         values, log_weights, ancestors, moves = (
             belief.particles.moments,
@@ -69,7 +69,7 @@ def _record(event: Event, whole_states: bool) -> Trail:
         )
         log_weights, ancestors = jnp.zeros(1), jnp.zeros(1, jnp.int32)
     unused = Affine(values.cov, values.mean, values.cov)  # of the right shape, for the first step
-    return Trail(values, log_weights, ancestors, unused if before is None else moves, None)  # type: ignore[arg-type]
+    return Trail(values, log_weights, ancestors, unused if before is None else moves, None)
 
 
 def _has_transition_density(problem: Problem) -> bool:
@@ -162,16 +162,13 @@ def smooth(
     method = problem.method
     if kind not in (None, "backward", "fixed-lag") or (kind == "backward" and lag is not None):
         raise ValueError(f"kind must be 'fixed-lag', or 'backward' without a lag, got {kind!r}")
-    if method.random and (
-        not method.particles_held or isinstance(method.resampler, OptimalTransport)
-    ):  # type: ignore[attr-defined]
+    averaged = isinstance(getattr(method, "resampler", None), OptimalTransport)
+    if averaged or (method.random and not method.particles_held):
         raise TypeError(
             "smoothing needs each particle's ancestors, which SequentialMCMC and OptimalTransport "
             "do not keep; use RaoBlackwellised or Bootstrap, with systematic resampling"
         )
     check_history_fits(method.particles_held or 1, len(problem.y), "smooth with fewer particles")
-    lag, paths = (
-        v if v is None else check_count(*a, v, least)
-        for *a, v, least in [("lag", lag, 0), ("paths", paths, 1)]
-    )
+    lag = None if lag is None else check_count("lag", lag, 0)
+    paths = None if paths is None else check_count("paths", paths)
     return replace(_smooth(problem, kind, lag, paths), labels=labels_of(y))

@@ -86,7 +86,7 @@ def path_table(future: Simulation, ahead: np.ndarray) -> pd.DataFrame:
 
 def draws_table(posterior: Posterior) -> pd.DataFrame:
     """One row a draw, and one column a number."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, samples in posterior.samples.items():
         rows = np.asarray(samples, float).reshape(posterior.log_likelihood.size, -1)
         columns |= {

@@ -200,7 +200,7 @@ class LatentARMA(StateSpaceModel):
 class LongMemoryVolatility(LatentARMA):
     """y_t = exp((mu + x_t) / 2) eps_t, with x an ARMA process over fractional noise.
 
-    `df` makes eps Student's t of unit variance. `prediction` and `horizon` are those of `FractionalNoise`.
+    `df` makes eps Student's t of unit variance. `prediction` and `horizon` go to the noise.
     """
 
     def __init__(

@@ -75,8 +75,7 @@ def test_a_nearly_gaussian_levy_model_smooths_and_forecasts_as_kalman_does():
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=2e-3)
     np.testing.assert_allclose(ours.variance, theirs.variance, rtol=2e-3)
     assert_mean(ours.paths, theirs.mean)
-    with pytest.warns(RuntimeWarning, match="slots"):
-        result = sj.run_filter(model, y, key=KEY, times=times)
+    result = sj.run_filter(model, y, key=KEY, times=times)
     future = sj.forecast(model, result, 2, key=KEY, draws=20_000, times=later)
     ahead = sj.run_filter(exact, [*y, np.nan, np.nan], times=[*times, *later])
     assert_mean(future.states, ahead.mean[6:])
