@@ -67,7 +67,7 @@ def _drop(xp: Any, noise: Any) -> Any:
     return 0.01 + xp.maximum(xp.minimum(0.5, 10 * noise), 2.5 * noise)
 
 
-def _update(xp: Any, search: Search, new_points: Any, new_evidence: Any) -> Search:
+def _update(xp: Any, search: Search, new_points: Any, new_evidence: Any, rounding: float) -> Search:
     count = len(new_points)
     points = xp.concatenate([new_points, search.points[:-count]])
     evidence = xp.concatenate([new_evidence, search.evidence[:-count]])
@@ -77,6 +77,7 @@ def _update(xp: Any, search: Search, new_points: Any, new_evidence: Any) -> Sear
     variance = search.variance + share * (
         xp.nan_to_num(values[:BATCH].var(ddof=1)) - search.variance
     )
+    variance = xp.maximum(variance, rounding**2)  # which repeats of an exact filter cannot show
     noise = xp.sqrt(variance)
     drop = _drop(xp, noise)
 
@@ -157,13 +158,14 @@ def find_peak(
     xp: Any = jnp if concrete(centre) is None else np
     design, centre = xp.asarray(_design(len(centre))), xp.asarray(centre, float)
     rounds, count, size = design.shape
+    rounding = 16 * float(jnp.finfo(jnp.result_type(float)).eps) * objective.steps
 
     def advance(search: Search) -> Search:
         with np.errstate(invalid="ignore", over="ignore"), jax.default_matmul_precision("highest"):
             points = search.centre + design[search.rounds] @ search.axes.T
         evidence = xp.asarray(evaluate(objective, points, key, search.rounds * count), float)
         with np.errstate(invalid="ignore", over="ignore"), jax.default_matmul_precision("highest"):
-            search = _update(xp, search, points, evidence)
+            search = _update(xp, search, points, evidence, rounding)
         report(search.rounds)
         return search
 
