@@ -1,3 +1,4 @@
+from . import io as io
 from .core.constraints import Interval as Interval
 from .core.constraints import Positive as Positive
 from .core.distributions import Binomial as Binomial

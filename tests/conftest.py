@@ -1,4 +1,5 @@
 import json
+import os
 
 import jax
 import pytest
@@ -6,6 +7,12 @@ from hypothesis import settings
 
 from smcjax.cli.app import main
 
+# Compiling is most of the suite's time, and these halve it. They are read at the first use of JAX.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
+)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -109,6 +109,11 @@ def simulate(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and turn bad input into one line on standard error."""
+    # The parser would take a lone "-", for standard input, as an option; Path drops the "./".
+    arguments = [
+        "./-" if word == "-" else word
+        for word in (sys.argv[1:] if arguments is None else arguments)
+    ]
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: terminal.warn(str(message))  # type: ignore[assignment]

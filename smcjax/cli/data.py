@@ -9,9 +9,8 @@ import pandas as pd
 
 from smcjax.cli import terminal
 from smcjax.cli.options import Input, Output
-from smcjax.core.arrays import check_count
 from smcjax.io import example, read_series, writer
-from smcjax.io.returns import time_label, to_returns
+from smcjax.io.returns import time_label, to_returns, warn_of_doubts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +63,9 @@ class Data:
 
 
 def _read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
-    every = check_count("--every", source.every)
+    every = source.every
+    if every < 1:
+        raise ValueError(f"--every must be at least 1, got {every}")
     if every > 1 and source.returns:
         raise ValueError("--every thins prices; thinning --returns would drop part of each move")
     if file is None:
@@ -72,13 +73,15 @@ def _read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
             raise ValueError("the input options need a FILE; the example data takes none")
         series, origin = example.example_series(), example.CREDIT
     else:
-        series = read_series(file, column=source.column, time_column=source.time_column)
-        origin = file.name
-    return (
-        (series, origin)
-        if every == 1
-        else (series.dropna().iloc[::every], f"{origin}, 1 in {every}")
-    )
+        options = dataclasses.asdict(source)
+        del options["returns"], options["every"]
+        series, origin = (
+            read_series(file, **options),
+            "standard input" if str(file) == "-" else file.name,
+        )
+    if every > 1:
+        series, origin = series.dropna().iloc[::every], f"{origin}, 1 in {every}"
+    return series, origin
 
 
 def load_prices(file: Path | None, source: Input) -> Data:
@@ -88,6 +91,7 @@ def load_prices(file: Path | None, source: Input) -> Data:
     series, origin = _read(file, source)
     if series.count() < 3:
         raise ValueError(f"too few values: at least 3 are needed, found {series.count()}")
+    warn_of_doubts(series, False)
     unit = "seconds" if isinstance(series.index, pd.DatetimeIndex) else "the file's own unit"
     return Data(series, origin, f"prices as given, with time in {unit}", timed=True)
 
@@ -96,6 +100,7 @@ def load_returns(file: Path | None, source: Input) -> Data:
     """The series that the volatility models take."""
     series, origin = _read(file, source)
     returns, mean = to_returns(series, source.returns)
+    warn_of_doubts(series, source.returns)
     kind = "returns as given" if source.returns else "percent log returns of the prices"
     return Data(returns, origin, f"{kind}, mean ({mean:.3g}) removed")
 
@@ -115,6 +120,7 @@ def inspect(file: Path, source: Input, output: Output) -> None:
     if output.out is not None:
         writer.claim(output.out, ["inspect.csv", "inspect.json"], [file])
     series, _ = _read(file, source)
+    warn_of_doubts(series, source.returns)
     present = series.dropna()
     summary = {
         "values": len(present),

@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 File = Annotated[
     Path | None,
-    Parameter(help="The series to read; the example data if left out."),
+    Parameter(help="The series to read, or - for standard input; the example data if left out."),
 ]
 Models = Literal["sv", "long-memory", "langevin"]
 ModelName = Annotated[Models, Parameter(help="The model.")]
@@ -27,9 +27,17 @@ class Input:
     Parameters
     ----------
     column
-        The column of values.
+        The column of values, by heading or by position from 1.
     time_column
         The column of times.
+    decimal
+        The decimal mark, . or , where the file does not show it.
+    date_order
+        The order of day, month and year, where the file does not show it.
+    delimiter
+        The character between cells, or tab or space.
+    encoding
+        The file's text encoding, such as cp1250.
     returns
         The values are returns already, not prices.
     every
@@ -38,6 +46,10 @@ class Input:
 
     column: str | None = None
     time_column: str | None = None
+    decimal: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
     returns: bool = False
     every: int = 1
 

@@ -86,7 +86,7 @@ def tangent_only(x: Array) -> Array:
     Unlike `x - stop_gradient(x)`, this is zero at infinite `x`, and the compiler
     drops whatever computed `x` when nothing is differentiated.
     """
-    return jnp.zeros_like(x)
+    return jnp.where(False, x, 0.0)  # not zeros_like, which vmap would leave unbatched
 
 
 tangent_only.defjvp(lambda primals, tangents: (tangent_only(primals[0]), tangents[0]))

@@ -64,5 +64,9 @@ def write_json(path: Path, summary: dict[str, Any]) -> None:
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
     """Write a table, with its index as the first column."""
+    # A spreadsheet would run a heading that starts like a formula.
+    table = table.rename(
+        columns=lambda name: "'" * str(name).lstrip().startswith(tuple("=+-@")) + str(name)
+    )
     with replacing(path) as draft:
         table.to_csv(draft)

@@ -55,7 +55,7 @@ def test_moment_estimates_recover_a_long_series():
 def test_a_simulated_file_can_be_read_back(cli, tmp_path):
     assert cli("simulate", "--length", 60, *GIVEN, "--out", tmp_path)[0] == 0
     _, summary, _ = cli("inspect", tmp_path / "simulation.csv", "--json")
-    assert (summary["values"], summary["column"], summary["last_time"]) == (60, "observation", 59)
+    assert (summary["values"], summary["column"], summary["last_time"]) == (60, "observation", "59")
     assert summary["first_value"] == pytest.approx(series(VOLATILITY, 60)[0])
 
 

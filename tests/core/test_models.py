@@ -87,7 +87,7 @@ def test_epoch_milliseconds_survive_single_precision_and_a_break(dates):
 
 def test_the_library_loads_neither_pandas_nor_matplotlib():
     code = (
-        "import sys, smcjax as sj; [getattr(sj, name) for name in sj.__all__ if name != 'io'];"
+        "import sys, smcjax as sj; [getattr(sj, name) for name in sj.__all__];"
         "print('jax' in sys.modules, 'pandas' in sys.modules, 'matplotlib' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code]).split() == [

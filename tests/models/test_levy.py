@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, linalg, special
 
 import smcjax as sj
-from tests.exact import assert_mean, condition, gig_laplace, linear_answer, over_seeds
+from tests.exact import assert_mean, condition, gig_laplace, linear_answer, over_seeds, slope
 from tests.examples import KEY, VOLATILITY, langevin, series
 
 START = {"initial_mean": [3.0, 0.5], "initial_cov": np.diag([0.04, 0.25])}
@@ -59,6 +59,18 @@ def test_one_interval_matches_the_characteristic_function(method, values):
     density, velocity = np.transpose([exact_step(value) for value in values])
     assert_mean(np.exp(results.log_likelihood) / density, 1)
     assert_mean(results.mean[:, :, 1, 1], velocity)
+
+
+def test_the_gradient_matches_the_characteristic_function():
+    def total(p, key):
+        model = langevin(p[0], skew=p[1], gig=p[2:], **START)
+        return sj.run_filter(
+            model, [np.nan, 5.0], sj.RaoBlackwellised(4000), key=key
+        ).log_likelihood
+
+    point = np.array([-0.5, 0.3, -0.8, 1.0, 0.5])
+    exact = slope(lambda p: np.log(exact_step(5.0, 1.0, p[0], p[1], p[2:])[0]), point, 1e-4)
+    assert_mean(over_seeds(lambda key: jax.grad(total)(point, key), 50), exact)
 
 
 def test_the_chain_reports_its_acceptance_and_finds_the_jump():

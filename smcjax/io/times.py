@@ -1,0 +1,200 @@
+"""Times as people write them. Each is rewritten as ISO 8601, for pandas to parse."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MONTHS = (
+    "jan ene gen",
+    "feb fev",
+    "mar mrz maer maa mrt",
+    "apr avr abr",
+    "may mai mag mei",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aou ago",
+    "sep set",
+    "oct okt ott out",
+    "nov",
+    "dec dez dic",
+)
+_ZONES = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "est": -5,
+    "edt": -4,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+    "bst": 1,
+    "cet": 1,
+    "cest": 2,
+    "mez": 1,
+    "mesz": 2,
+    "jst": 9,
+}
+_CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d{1,9}))?)?\s*(?:([ap])\.?m\.?)?"
+_ZONE = rf"\s*({'|'.join(_ZONES)})?\s*(?:([-+]\d\d?):?(\d\d)?)?(?: uhr)?"
+_TIME = re.compile(rf"(.*?)(?:^|,?\s+|(?<=\d)[t_]){_CLOCK}{_ZONE}")
+_COMPACT = re.compile(rf"(\d{{8}})[\st_-]?(\d\d)(\d\d)(?:(\d\d)\.?(\d{{3,9}})?)?(){_ZONE}")
+_WORD = r"([a-z]{3,10})\.?"
+_DATES = [
+    ("ymd", r"(\d{4})[-/.\u5e74] ?(\d\d?)[-/.\u6708] ?(\d\d?)[.\u65e5]?"),
+    ("ymd", r"(1[6-9]\d\d|2[01]\d\d)(0\d|1[0-2])([0-3]\d)"),
+    ("??y", r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)"),
+    ("dmy", rf"(\d\d?)(?:st|nd|rd|th|\.)?[-/ ]*(?:de )?{_WORD}[-/ ,]*(?:de )?(\d{{4}}|\d\d)"),
+    ("mdy", rf"{_WORD}[-/ ]*(\d\d?)(?:st|nd|rd|th)?[-/ ,]+(\d{{4}}|\d\d)"),
+    ("ymd", rf"(\d{{4}})[-/ ]{_WORD}[-/ ](\d\d?)"),
+    ("ym", r"(\d{4})[-/m](0[1-9]|1[0-2])"),
+    ("my", rf"{_WORD}[-/ ]+(\d{{4}})"),
+    ("my", r"(\d\d?)/(\d{4})"),
+    ("yq", r"(\d{4})[- ]?q([1-4])"),
+]
+_DATE_PATTERNS = [
+    (
+        order,
+        re.compile(rf"(?:[a-z]+day,? |[a-z]{{2,3}}\.?, |(?:mon|tue|wed|thu|fri|sat|sun) )?{text}"),
+    )
+    for order, text in _DATES
+]
+
+
+def fold(text: str) -> str:
+    """In lower case, without accents or outer space."""
+    if not text.isascii():
+        text = "".join(
+            c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
+        )
+    return text.strip().lower()
+
+
+def _split(cell: str) -> tuple[str, str]:
+    """The date as written, and the time of day in ISO form if there is one."""
+    cell = " ".join(fold(cell).lstrip("'").split())
+    found = _TIME.fullmatch(cell) or _COMPACT.fullmatch(cell)
+    if not found:
+        return cell, ""
+    date, hour, minute, second, fraction, half, zone, hours, minutes = found.groups()
+    hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    offset = (
+        f"{hours[0]}{abs(int(hours)):02}:{minutes or '00'}"
+        if hours
+        else f"{_ZONES[zone]:+03}:00"
+        if zone
+        else ""
+    )
+    return date, f"T{hour:02}:{minute}:{second or '00'}.{fraction or 0}{offset}"
+
+
+def _iso_date(date: str, guess: str) -> str | None:
+    """YYYY-MM-DD, perhaps of a day that does not exist; `guess` orders what the form does not."""
+    for order, pattern in _DATE_PATTERNS:
+        if found := pattern.fullmatch(date):
+            parts = dict(zip(guess if "?" in order else order, found.groups(), strict=True))
+            month = parts.get("m") or str(3 * int(parts["q"]) - 2)
+            if not month.isdigit():
+                named = [
+                    k
+                    for k, names in enumerate(_MONTHS, 1)
+                    if month.startswith(tuple(names.split()))
+                ]
+                if not named:
+                    return None
+                month = str(named[0])
+            year = int(parts["y"])
+            year += 0 if len(parts["y"]) == 4 else 1900 if year > 68 else 2000
+            return f"{year:04}-{int(month):02}-{int(parts.get('d', 1)):02}"
+    return None
+
+
+def time_kind(cell: str) -> str | None:
+    """ "date" (perhaps with a time of day), "clock" (only that), or None."""
+    date, clock = _split(cell)
+    return "clock" if clock and not date else "date" if _iso_date(date, "dmy") else None
+
+
+def _from_iso(texts: Any) -> pd.DatetimeIndex:
+    """NaT where a text is no time. Mixed offsets, as around daylight saving, go to UTC."""
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", errors="coerce"))
+    except ValueError:
+        zoned = pd.Series(texts, dtype=object).str.contains(r":\d\d[\d.]*\s*(?:Z|[-+]\d)", na=False)
+        return pd.DatetimeIndex(
+            pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+        ).where(zoned)
+
+
+def _ordered(times: pd.Index) -> bool:
+    return times.is_monotonic_increasing or times.is_monotonic_decreasing
+
+
+def _from_written(cells: pd.Series, date_order: str | None) -> pd.Index:
+    dates, clocks = zip(*map(_split, cells), strict=True)
+    if not any(dates):  # times of day alone, as seconds
+        times = _from_iso([f"1970-01-01{clock}" if clock else "" for clock in clocks])
+        return pd.Index((times - times.normalize()).total_seconds())
+    codes, distinct = pd.factorize(np.array(dates, object))
+    options = {
+        order: [_iso_date(date, order) or "" for date in distinct]
+        for order in ([date_order] if date_order else ["dmy", "mdy", "ymd"])
+    }
+    days = {order: _from_iso(texts) for order, texts in options.items()}
+    fewest = min(found.isna().sum() for found in days.values())
+    possible = [order for order in days if days[order].isna().sum() == fewest]
+    # A two-digit year is rarely first: that reading competes only if it alone is in order.
+    if (
+        len(possible) > 1
+        and "ymd" in possible
+        and (_ordered(days[possible[0]]) or not _ordered(days["ymd"]))
+    ):
+        possible.remove("ymd")
+    if not fewest and any(options[order] != options[possible[0]] for order in possible):
+        raise ValueError(
+            f"line {cells.index[0]}: nothing in the file tells the day from the month in dates "
+            f"such as {cells.iloc[0].strip()!r}; give --date-order {' or '.join(possible)}"
+        )
+    chosen = options[possible[0]]
+    return _from_iso(
+        [chosen[code] and chosen[code] + clock for code, clock in zip(codes, clocks, strict=True)]
+    )
+
+
+def _from_numbers(numbers: pd.Series, dated: bool) -> pd.Index:
+    """Epoch times by their size, spreadsheet days under a date's heading, or plain numbers."""
+    typical = numbers.abs().median()
+    if typical >= 1e8:
+        unit: Any = (
+            "s" if typical < 1e11 else "ms" if typical < 1e14 else "us" if typical < 1e17 else "ns"
+        )
+        times = pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, utc=True, errors="coerce"))
+        return times if numbers.dtype.kind == "i" else times.round("us")
+    if dated and 10_000 < typical < 80_000:
+        return pd.DatetimeIndex(pd.to_datetime(numbers, unit="D", origin="1899-12-30")).round("ms")
+    return pd.Index(numbers.to_numpy())
+
+
+def parse_times(cells: pd.Series, date_order: str | None, dated: bool) -> pd.Index:
+    """Times of cells indexed by line. `dated` says that the heading speaks of a date."""
+    sample = cells.iloc[:: max(len(cells) // 50, 1)].tolist()
+    kinds = [time_kind(cell) for cell in sample]
+    times: pd.Index | None = None
+    if kinds.count(None) > len(kinds) / 2:
+        numbers = pd.to_numeric(cells.str.strip().str.replace(",", "."), errors="coerce")
+        times = _from_numbers(numbers.where(np.isfinite(numbers)), dated)
+    elif all(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in sample):
+        times = _from_iso(cells.to_numpy())
+    if times is None or (times.hasnans and kinds.count(None) <= len(kinds) / 2):
+        times = _from_written(cells, date_order)
+    if times.hasnans:
+        at = int(np.argmax(times.isna()))
+        raise ValueError(
+            f"line {cells.index[at]}: {cells.iloc[at].strip()[:40]!r} is not a time like the "
+            "others; correct it, or see --time-column and --date-order"
+        )
+    return times
