@@ -114,7 +114,7 @@ def _delimiter(head: list[str]) -> str:
         return 2 * sum(bool(test(line)) for line in rows) > len(rows)
 
     for mark in ";\t|":
-        if most(lambda line, mark=mark: len(_cells(line, mark)) > 1):
+        if 2 * sum(len(_cells(line, mark)) > 1 for line in rows) > len(rows):
             return mark
     above = lines[: lines.index(rows[0])][-1:]
     headed = bool(above) and len(_cells(above[0], ",")) > 1

@@ -36,7 +36,7 @@ def _doubts_about_returns(returns: pd.Series) -> list[str]:
         )
         large = np.abs(values[:-1]) > 7 * usual.to_numpy()[:-1]
         spikes = returns.index[:-1][
-            large & (np.abs(values[:-1] + values[1:]) < 0.35 * np.abs(values[:-1]))
+            large & (np.abs(values[:-1] + values[1:]) < 0.2 * np.abs(values[:-1]))
         ]
         if len(spikes):
             listed = ", ".join(map(time_label, spikes[:6])) + (
