@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark reproduce
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -28,12 +28,15 @@ demo: $(VENV)/.base
 	$(BIN)/smcjax filter --parameters out/demo/fit.json --out out/demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+reproduce: $(VENV)/.base
+	$(BIN)/python -m experiments.reproduce $(if $(QUICK),--quick) $(if $(TICKS),--ticks "$(TICKS)")
 
 benchmark: $(VENV)/.peers .venv-particles/.ready
 	$(BIN)/python -m experiments.benchmarks $(CASES)

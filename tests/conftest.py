@@ -13,6 +13,7 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
+os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # subprocesses must not fill the user's cache
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

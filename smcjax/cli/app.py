@@ -107,6 +107,30 @@ def simulate(
     run(model, length, settings or [], output)
 
 
+@app.command
+def run(
+    config: Annotated[Path, Parameter(help="A TOML file.")],
+    /,
+    *,
+    out: Annotated[Path | None, Parameter(help="The results' folder; out/NAME by default.")] = None,
+    seed: Annotated[int | None, Parameter(help="Replaces the config's seed.")] = None,
+    json: Annotated[bool, Parameter(help="Print one JSON object.", negative="")] = False,
+    scheduler: Annotated[str | None, Parameter(help="The address of a Dask scheduler.")] = None,
+    memory: Annotated[float | None, Parameter(help="A chunk's budget, in GiB a device.")] = None,
+    chunk_size: Annotated[int | None, Parameter(help="The most runs in a chunk.")] = None,
+) -> None:
+    """Run a batch experiment, or resume it."""
+    from smcjax.cli.running import run
+
+    run(config, out, seed, json, scheduler, memory, chunk_size)
+
+
+def _keep_compiled_code() -> None:
+    """Point JAX's persistent cache at the user's cache folder, unless it is set already."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(home, "smcjax"))
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and turn bad input into one line on standard error."""
     # The parser would take a lone "-", for standard input, as an option; Path drops the "./".
@@ -114,6 +138,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "./-" if word == "-" else word
         for word in (sys.argv[1:] if arguments is None else arguments)
     ]
+    _keep_compiled_code()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: terminal.warn(str(message))  # type: ignore[assignment]

@@ -10,7 +10,7 @@ import pandas as pd
 from smcjax.cli import terminal
 from smcjax.cli.options import Input, Output
 from smcjax.io import example, read_series, writer
-from smcjax.io.returns import time_label, to_returns, warn_of_doubts
+from smcjax.io.returns import elapsed, time_label, to_returns, warn_of_doubts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,11 +24,7 @@ class Data:
 
     @property
     def elapsed(self) -> np.ndarray:
-        """The time since the first row."""
-        since = self.series.index - self.series.index[0]
-        return np.asarray(
-            since.total_seconds() if isinstance(since, pd.TimedeltaIndex) else since, float
-        )
+        return elapsed(self.series)
 
     @property
     def times(self) -> np.ndarray | None:

@@ -24,6 +24,19 @@ def labels_of(y: Any) -> Labels | None:
     return Labels(y.index) if hasattr(y, "iloc") else None
 
 
+def flat_columns(fields: dict[str, Any]) -> dict[str, np.ndarray]:
+    """One named column for each component of each leaf, whose first axis is the rows."""
+    table = {}
+    for field, tree in fields.items():
+        for path, leaf in jax.tree.leaves_with_path({field: tree}):
+            name = jax.tree_util.keystr(path, simple=True, separator="_").removeprefix("extras_")
+            values = np.asarray(leaf)
+            if not name.startswith("jumps"):  # whole chains, far too wide for a table
+                for place in np.ndindex(values.shape[1:]):
+                    table["_".join([name, *map(str, place)])] = values[:, *place]
+    return table
+
+
 class Tabular(eqx.Module):
     """A result with one row a step in the fields that `columns` names."""
 
@@ -37,13 +50,5 @@ class Tabular(eqx.Module):
         """
         import pandas as pd
 
-        table = {}
-        for path, leaf in jax.tree.leaves_with_path(
-            {name: getattr(self, name) for name in self.columns}
-        ):
-            name = jax.tree_util.keystr(path, simple=True, separator="_").removeprefix("extras_")
-            values = np.asarray(leaf)
-            if not name.startswith("jumps"):  # whole chains, far too wide for a table
-                for place in np.ndindex(values.shape[1:]):
-                    table["_".join([name, *map(str, place)])] = values[:, *place]
+        table = flat_columns({name: getattr(self, name) for name in self.columns})
         return pd.DataFrame(table, index=None if self.labels is None else self.labels.index)

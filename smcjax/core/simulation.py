@@ -91,7 +91,8 @@ def continue_path(
 
 
 @eqx.filter_jit
-def _simulate(model: StateSpaceModel, schedule: Schedule, key: PRNGKeyArray) -> Simulation:
+def draw_path(model: StateSpaceModel, schedule: Schedule, key: PRNGKeyArray) -> Simulation:
+    """`simulate`, for checked arguments."""
     model = model.prepare(schedule.length, 1)
     nothing = jnp.full(_find_observation_shape(model, schedule), jnp.nan)
     step = enter(model, None, first_step(schedule, nothing))
@@ -122,4 +123,4 @@ def simulate(
     """
     check_model(model)
     schedule = check_schedule(check_count("length", length), times, inputs)
-    return _simulate(model, schedule, random.as_key(key))
+    return draw_path(model, schedule, random.as_key(key))

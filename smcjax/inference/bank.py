@@ -70,7 +70,7 @@ class BankResult(Tabular):
         return replace(take(self.members, index), labels=self.labels)
 
 
-class _Predictive(eqx.Module):
+class Predictive(eqx.Module):
     """p(y_t | y_0, ..., y_{t-1}) from J fresh draws for each particle (2015, Eq. 11)."""
 
     draws: int
@@ -124,7 +124,7 @@ def _run_members(
 ) -> FilterResult:
     def run(member: tuple) -> FilterResult:
         own = dataclasses.replace(problem, model=member[0], start=member[1])
-        return solve(own, save, None if draws is None else _Predictive(draws))
+        return solve(own, save, None if draws is None else Predictive(draws))
 
     return each(run, (models, starts))
 

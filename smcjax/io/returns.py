@@ -15,6 +15,14 @@ def time_label(time: Any) -> str:
     return time.date().isoformat() if whole_day else time.isoformat()
 
 
+def elapsed(series: pd.Series) -> np.ndarray:
+    """The time since the first row: seconds for dates, and otherwise the index's own unit."""
+    since = series.index - series.index[0]
+    return np.asarray(
+        since.total_seconds() if isinstance(since, pd.TimedeltaIndex) else since, float
+    )
+
+
 def _percent_log_returns(prices: pd.Series) -> pd.Series:
     return 100 * np.log(prices).diff().iloc[1:]
 

@@ -1,0 +1,6 @@
+"""Batch experiments: a grid of filters from a config, on any number of devices or machines."""
+
+from smcjax.batch.runner import run_config
+from smcjax.batch.store import load_results
+
+__all__ = ["load_results", "run_config"]

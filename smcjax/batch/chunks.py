@@ -1,0 +1,137 @@
+"""Running a chunk of equally shaped filters, as one compiled call over all local devices."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from smcjax.batch.points import Task
+from smcjax.core import random
+from smcjax.core.arrays import each, take
+from smcjax.core.frames import flat_columns
+from smcjax.core.simulation import draw_path
+from smcjax.filters.run import pose, solve
+from smcjax.inference.bank import Predictive
+
+_LIVE_COPIES = 8  # of a run's largest array, for estimating its memory
+_LOCK = threading.Lock()
+
+
+class Chunk(NamedTuple):
+    """Runs, each with its task and its (seed, point, replicate, series) for keys.
+
+    It is padded to `size`, so that all chunks of one shape share a compilation.
+    """
+
+    runs: list[int]
+    tasks: list[Task]
+    places: list[tuple[int, int, int, int]]
+    size: int
+    x64: bool
+
+
+class Outcome(NamedTuple):
+    """Columns of the two result tables, for some runs."""
+
+    results: dict[str, list]
+    steps: dict[str, list]
+    device: str
+
+
+def shape_of(task: Task) -> tuple:
+    """What two tasks must share to be batched."""
+    leaves, structure = jax.tree.flatten(task)
+    return structure, tuple(
+        (leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves
+    )
+
+
+def _run(task: Task, place: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+    series_root, filter_root = random.split(jax.random.key(place[0]), 2)
+    key = random.fold_in(random.fold_in(filter_root, place[1:2])[0], place[2:3])[0]
+    problem, path = dataclasses.replace(task.problem, key=key), None
+    if task.truth is not None:
+        path = draw_path(task.truth, problem.schedule, random.fold_in(series_root, place[3:])[0])
+        posed = pose(problem.model, path.observations, problem.method, key)
+        problem = dataclasses.replace(posed, schedule=problem.schedule)
+    result = solve(problem, task.save, None if task.draws is None else Predictive(task.draws))
+
+    increments = result.extras.get("log_predictive", result.log_increments)
+    row = {"failed_at": result.failed_at, "log_likelihood": result.log_likelihood}
+    row |= {"mean_ess": result.ess.mean(), "least_ess": result.ess.min()}
+    steps = {
+        "log_likelihood": jnp.cumsum(increments),
+        **{name: getattr(result, name) for name in result.columns},
+    }
+    if path is not None:
+        steps |= {"observation": path.observations, "state": path.states}
+        if jax.tree.map(jnp.shape, path.states) == jax.tree.map(jnp.shape, result.mean):
+            row["mse"] = jax.tree.map(
+                lambda m, x: jnp.mean((m - x) ** 2, axis=0), result.mean, path.states
+            )
+    return row, take(steps, np.array(task.steps) - 1) if task.steps else {}
+
+
+def bytes_needed(task: Task) -> int:
+    """A rough bound on one run's memory, from the largest array in its program."""
+
+    def largest(jaxpr: Any) -> int:
+        sizes = [getattr(v.aval, "size", 0) for equation in jaxpr.eqns for v in equation.outvars]
+        return max([0, *sizes, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
+
+    program = eqx.filter_make_jaxpr(_run)(task, np.zeros(4, np.uint32))[0]
+    return _LIVE_COPIES * largest(program.jaxpr) * jnp.result_type(float).itemsize
+
+
+@functools.lru_cache(maxsize=32)
+def _program(shape: tuple, size: int, x64: bool) -> Callable[..., Any]:
+    """The function for chunks of one shape; it compiles at its first call, and only then."""
+    mesh, spec = Mesh(np.array(jax.local_devices()), ("runs",)), PartitionSpec("runs")
+    lock, compiled = threading.Lock(), []
+
+    def call(arrays: Any, rest: Any, places: np.ndarray) -> Any:
+        def share(arrays: Any, places: Array) -> Any:
+            return each(lambda pair: _run(*pair), (eqx.combine(arrays, rest), places))
+
+        inputs = jax.device_put((arrays, places), NamedSharding(mesh, spec))
+        with lock:
+            if not compiled:
+                sharded = jax.shard_map(
+                    share, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+                )
+                compiled.append(jax.jit(sharded).lower(*inputs).compile())
+        return jax.device_get(compiled[0](*inputs))
+
+    return call
+
+
+def run_chunk(chunk: Chunk) -> Outcome:
+    count, devices = len(chunk.runs), jax.local_devices()
+    size = -(-chunk.size // len(devices)) * len(devices)
+    order = np.minimum(np.arange(size), count - 1)
+    with jax.enable_x64(chunk.x64):
+        parts = [eqx.filter(task, eqx.is_array) for task in chunk.tasks]
+        arrays = jax.tree.map(lambda *leaves: np.stack(leaves)[order], *parts)
+        with _LOCK:
+            program = _program(shape_of(chunk.tasks[0]), size, chunk.x64)
+        rest = eqx.filter(chunk.tasks[0], eqx.is_array, inverse=True)
+        rows, steps = take(
+            program(arrays, rest, np.array(chunk.places, np.uint32)[order]), slice(count)
+        )
+    kept = chunk.tasks[0].steps
+    steps = flat_columns(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps))
+    tables = (
+        {"run": np.array(chunk.runs), **flat_columns(rows)},
+        {"run": np.repeat(chunk.runs, len(kept)), "step": np.tile(kept, count), **steps},
+    )
+    results, steps = ({name: values.tolist() for name, values in table.items()} for table in tables)
+    return Outcome(results, steps, f"{len(devices)} x {devices[0].device_kind}")

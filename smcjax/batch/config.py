@@ -1,0 +1,99 @@
+"""Reading a config, and expanding its grid into settings."""
+
+import copy
+import itertools
+import json
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from smcjax.batch.building import check_keys
+from smcjax.core.arrays import check_count
+from smcjax.io.stored import check_version
+from smcjax.io.writer import FORMAT_VERSION
+
+SECTIONS = ("model", "truth", "method", "data", "output")
+Table = dict[str, Any]
+
+
+def read_config(path: Path) -> Table:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except ValueError as error:
+        raise ValueError(f"{path} is not TOML: {error}") from None
+
+
+def checked(config: Table) -> Table:
+    """The config with its defaults, once its outline is right."""
+    defaults = {"format_version": FORMAT_VERSION, "seed": 0, "replicates": 1}
+    check_keys(config, [*defaults, *SECTIONS, "grid"], "config")
+    config = defaults | config
+    check_version(config, Path("config"))
+    check_count("seed", config["seed"], 0)
+    check_count("replicates", config["replicates"])
+    for name in (*SECTIONS, "grid"):
+        if not isinstance(config.get(name, None if name == "model" else {}), dict):
+            raise ValueError(f"config needs a [{name}] table")
+    return config
+
+
+def _paths(table: Table, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Dotted paths and values. A table that names an object is one value."""
+    for key, value in table.items():
+        whole = not isinstance(value, dict) or isinstance(
+            value.get("name", value.get("import")), str
+        )
+        yield from [(prefix + key, value)] if whole else _paths(value, f"{prefix}{key}.")
+
+
+def changed(table: Table, changes: Table) -> Table:
+    """A copy of `table` with the values at some dotted paths replaced."""
+    table = copy.deepcopy(table)
+    for path, value in _paths(changes):
+        *parents, last = path.split(".")
+        node = table
+        for parent in parents:
+            node = node.setdefault(parent, {})
+            if not isinstance(node, dict):
+                raise ValueError(f"{path}: {parent} is not a table")
+        node[last] = copy.deepcopy(value)
+    return table
+
+
+def _axes(grid: Table) -> Iterator[list[tuple[str, Any, Table]]]:
+    """For each axis: its name, and each of its labels with the changes that it makes."""
+    for key, value in grid.items():
+        if (
+            key not in SECTIONS
+            and "." not in key
+            and isinstance(value, dict)
+            and value
+            and all(isinstance(v, dict) for v in value.values())
+        ):
+            yield [(key, label, changes) for label, changes in value.items()]
+            continue
+        for path, values in _paths({key: value}):
+            check_keys(path.split(".")[:1], SECTIONS, "grid")
+            if not isinstance(values, list) or not values:
+                raise ValueError(f"grid: {path} must be a list of at least one value")
+            yield [
+                (path, json.dumps(v) if isinstance(v, list | dict) else v, {path: v})
+                for v in values
+            ]
+
+
+def expand(config: Table) -> Iterator[tuple[Table, Table]]:
+    """Each point of the grid, the last axis fastest: its labels and its settings."""
+    axes = list(_axes(config.get("grid", {})))
+    base = {name: config[name] for name in SECTIONS if name in config}
+    files = base.get("data", {}).get("files")
+    if files is not None:
+        base["data"] = {key: value for key, value in base["data"].items() if key != "files"}
+        axes = [*_axes({"data.file": files}), *axes]
+    for point in itertools.product(*axes):
+        settings = base
+        for _, _, changes in point:
+            settings = changed(settings, changes)
+        check_keys(settings, SECTIONS, "grid")
+        yield {name: label for name, label, _ in point}, settings

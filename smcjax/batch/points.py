@@ -1,0 +1,138 @@
+"""Turning a config's settings into checked work, before any is done."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from smcjax.batch.building import build, check_keys, resolve
+from smcjax.batch.config import Table, changed, expand
+from smcjax.core.arrays import check_count
+from smcjax.core.model import check_model
+from smcjax.filters.engine import Problem
+from smcjax.filters.results import Save
+from smcjax.filters.run import pose
+from smcjax.io.reader import read_series
+from smcjax.io.returns import elapsed, to_returns
+
+_READER = [name for name in inspect.signature(read_series).parameters if name != "source"]
+_TREATMENTS = ("log-returns", "returns", "levels")
+
+
+class Task(eqx.Module):
+    """One point's work. With a `truth`, the problem's `y` is a placeholder to simulate over."""
+
+    problem: Problem
+    truth: Any
+    save: Save
+    steps: tuple[int, ...] = eqx.field(static=True)
+    draws: int | None = eqx.field(static=True)
+
+
+class Point(NamedTuple):
+    labels: Table
+    task: Task
+    same_series: bool
+
+
+@functools.lru_cache(maxsize=64)
+def _load(path: Path, modified: int, settings: str) -> tuple[np.ndarray, np.ndarray]:
+    data = json.loads(settings)
+    series = read_series(path, **{name: data[name] for name in _READER if name in data})
+    if (every := check_count("data.every", data.get("every", 1))) > 1:
+        series = series.dropna().iloc[::every]
+    if data["treat_as"] != "levels":
+        series, _ = to_returns(series, data["treat_as"] == "returns")
+    return series.to_numpy(), elapsed(series)
+
+
+def _data(data: Table, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The observations, or zeros in their place, and their times."""
+    check_keys(
+        data,
+        ["length", "dt", "same_series", "file", "files", "treat_as", "every", *_READER],
+        "data",
+    )
+    if ("file" in data) == ("length" in data):
+        raise ValueError("data needs either length, to simulate, or files")
+    if "length" in data:
+        check_keys(data, ["length", "dt", "same_series"], "simulated data")
+        length, dt = check_count("data.length", data["length"]), data.get("dt", 1)
+        if not isinstance(dt, int | float) or not 0 < dt < np.inf:
+            raise ValueError(f"data.dt must be a positive number, got {dt!r}")
+        return np.zeros(length), dt * np.arange(length)
+    check_keys(data, ["file", "treat_as", "every", *_READER], "data from files")
+    if data.get("treat_as") not in _TREATMENTS:
+        raise ValueError(
+            f"data.treat_as must be one of {_TREATMENTS}, got {data.get('treat_as')!r}"
+        )
+    path = (folder / data["file"]).resolve()
+    return _load(path, path.stat().st_mtime_ns, json.dumps(data))
+
+
+def _point(labels: Table, settings: Table, folder: Path) -> Point:
+    data, output = settings.get("data", {}), settings.get("output", {})
+    y, times = _data(data, folder)
+    model, truth = build(settings["model"], "model"), None
+    if "length" in data:
+        given = settings.get("truth", {})
+        truth = build(given if "name" in given else changed(settings["model"], given), "truth")
+        check_model(truth)
+    elif "truth" in settings:
+        raise ValueError("truth is the model to simulate from, so it needs data.length")
+    method = build(settings["method"], "method") if "method" in settings else None
+    problem = dataclasses.replace(pose(model, y, method, jax.random.key(0), times), key=None)  # type: ignore[arg-type]
+
+    check_keys(output, ["steps", "draws", "function"], "output")
+    steps = output.get("steps") or []
+    steps = range(1, len(y) + 1) if steps is True else steps
+    if not isinstance(steps, list | range) or any(
+        check_count("output.steps", t) > len(y) for t in steps
+    ):
+        raise ValueError(f"output.steps must be true, or a list of steps from 1 to {len(y)}")
+    draws = check_count("output.draws", output["draws"]) if "draws" in output else None
+    save = Save(
+        function=resolve(output["function"], "output.function") if "function" in output else None
+    )
+    return Point(
+        labels, Task(problem, truth, save, tuple(steps), draws), bool(data.get("same_series"))
+    )
+
+
+def plan(config: Table, folder: Path) -> list[Point]:
+    """Every point of a checked config. Files and modules are looked for in `folder`."""
+    sys.path.extend(
+        path for path in (str(folder.resolve()), str(Path.cwd())) if path not in sys.path
+    )
+    return [_point(labels, settings, folder) for labels, settings in expand(config)]
+
+
+def fingerprint(config: Table, points: list[Point]) -> str:
+    """A hash of all that decides the results: settings, data, and the source of users' models."""
+    outline = {key: value for key, value in config.items() if key != "grid"}
+    digest = hashlib.sha256(
+        json.dumps([outline, list(expand(config))], sort_keys=True, default=str).encode()
+    )
+    modules = set()
+    for _, task, _ in points:
+        for leaf in jax.tree.leaves(eqx.filter(task, eqx.is_array)):
+            digest.update(np.asarray(leaf).tobytes())
+        parts = [
+            type(task.problem.model),
+            type(task.truth),
+            *filter(callable, jax.tree.leaves(task)),
+        ]
+        modules |= {getattr(part, "__module__", "") for part in parts}
+    for name in sorted(modules):
+        file = getattr(sys.modules.get(name), "__file__", None)
+        if file and name.partition(".")[0] != "smcjax":
+            digest.update(Path(file).read_bytes())
+    return digest.hexdigest()

@@ -1,0 +1,44 @@
+"""`smcjax run`."""
+
+from pathlib import Path
+
+from smcjax.batch.runner import run_config
+from smcjax.cli import terminal
+from smcjax.io import writer
+
+
+def run(
+    config: Path,
+    out: Path | None,
+    seed: int | None,
+    json: bool,
+    scheduler: str | None,
+    memory: float | None,
+    chunk_size: int | None,
+) -> None:
+    out = Path("out", config.stem) if out is None else out
+    with terminal.progress("running") as advance:
+        results = run_config(
+            config,
+            out,
+            seed=seed,
+            scheduler=scheduler,
+            memory=memory,
+            chunk_size=chunk_size,
+            progress=advance,
+        )
+    failed = results.runs[~results.runs["ok"]]
+    if len(failed):
+        first = failed.iloc[0]
+        terminal.warn(
+            f"{len(failed)} of {len(results.runs)} runs failed; run {first['run']}: {first['error']}"
+        )
+    summary = {
+        "runs": len(results.runs),
+        "failed": len(failed),
+        "results": str(out / "results.csv"),
+    }
+    if json:
+        print(writer.to_json(summary))
+    else:
+        terminal.facts({name.capitalize(): value for name, value in summary.items()})
