@@ -34,7 +34,7 @@ TABLE_3 = """
 
 
 def _beside(runs: pd.DataFrame, value: str, digits: int, printed: str) -> pd.DataFrame:
-    ours = runs.groupby([*CASE, "filter", "variance"])[value].apply(with_error, digits)
+    ours = runs.groupby([*CASE, "filter", "sigma"])[value].apply(with_error, digits)
     cells = printed.split()
     columns = COLUMNS[: len(cells) // len(CASES)]
     pairs = zip(itertools.product(CASES, columns), cells, strict=True)
@@ -44,7 +44,7 @@ def _beside(runs: pd.DataFrame, value: str, digits: int, printed: str) -> pd.Dat
 
 
 def _known_figures(study: Study, steps: pd.DataFrame) -> None:
-    steps = steps[steps["variance"] == "unknown"]
+    steps = steps[steps["sigma"] == "unknown"]
     cases = steps.groupby(CASE, sort=False)
     tracks, axes = panels(
         "2017, Figure 2: true (black) and filtered states, with unknown variance", [1] * len(cases)
@@ -67,7 +67,7 @@ def _known_figures(study: Study, steps: pd.DataFrame) -> None:
 def _coefficient_figures(study: Study, steps: pd.DataFrame) -> None:
     steps = steps[steps["process"] == "ARMA"]
     hurst = min(steps["model.hurst"].unique(), key=lambda h: abs(h - 0.7))
-    for variance, part in steps[steps["model.hurst"] == hurst].groupby("variance"):
+    for variance, part in steps[steps["model.hurst"] == hurst].groupby("sigma"):
         number, truths = 4, {"coefficient_mean_0": ("a", 0.85), "coefficient_mean_1": ("b", 0.8)}
         if variance == "unknown":
             number, truths = 5, truths | {"noise_variance": ("variance", 1.0)}

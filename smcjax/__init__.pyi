@@ -52,3 +52,4 @@ from .processes.shot_noise import GammaProcess as GammaProcess
 from .processes.shot_noise import TemperedStable as TemperedStable
 
 __version__: str
+__all__: list[str]

@@ -1,9 +1,10 @@
 """Running a chunk of equally shaped filters, as one compiled call over all local devices."""
 
+import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -61,7 +62,9 @@ def _run(task: Task, place: Array) -> tuple[dict[str, Any], dict[str, Any]]:
     problem, path = dataclasses.replace(task.problem, key=key), None
     if task.truth is not None:
         path = draw_path(task.truth, problem.schedule, random.fold_in(series_root, place[3:])[0])
-        posed = pose(problem.model, path.observations, problem.method, key)
+        # A NaN from the truth is a fault, which must not pass for a missing observation.
+        y = jnp.where(jnp.isnan(path.observations), jnp.inf, path.observations)
+        posed = pose(problem.model, y, problem.method, key)
         problem = dataclasses.replace(posed, schedule=problem.schedule)
     result = solve(problem, task.save, None if task.draws is None else Predictive(task.draws))
 
@@ -88,15 +91,31 @@ def bytes_needed(task: Task) -> int:
         sizes = [getattr(v.aval, "size", 0) for equation in jaxpr.eqns for v in equation.outvars]
         return max([0, *sizes, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
 
-    program = eqx.filter_make_jaxpr(_run)(task, np.zeros(4, np.uint32))[0]
+    program = eqx.filter_make_jaxpr(_run)(task, jnp.zeros(4, jnp.uint32))[0]
     return _LIVE_COPIES * largest(program.jaxpr) * jnp.result_type(float).itemsize
+
+
+@contextlib.contextmanager
+def _working_partitioner(devices: int) -> Iterator[None]:
+    """Before JAX 0.12, the Shardy partitioner cannot compile the Philox generator."""
+    if devices == 1 or jax.__version_info__ >= (0, 12):
+        yield
+        return
+    with _LOCK:
+        was = jax.config.jax_use_shardy_partitioner  # type: ignore[attr-defined]
+        jax.config.update("jax_use_shardy_partitioner", False)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_use_shardy_partitioner", was)
 
 
 @functools.lru_cache(maxsize=32)
 def _program(shape: tuple, size: int, x64: bool) -> Callable[..., Any]:
     """The function for chunks of one shape; it compiles at its first call, and only then."""
     mesh, spec = Mesh(np.array(jax.local_devices()), ("runs",)), PartitionSpec("runs")
-    lock, compiled = threading.Lock(), []
+    lock = threading.Lock()
+    compiled: list[Any] = []
 
     def call(arrays: Any, rest: Any, places: np.ndarray) -> Any:
         def share(arrays: Any, places: Array) -> Any:
@@ -108,7 +127,8 @@ def _program(shape: tuple, size: int, x64: bool) -> Callable[..., Any]:
                 sharded = jax.shard_map(
                     share, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
                 )
-                compiled.append(jax.jit(sharded).lower(*inputs).compile())
+                with _working_partitioner(mesh.size):
+                    compiled.append(jax.jit(sharded).lower(*inputs).compile())
         return jax.device_get(compiled[0](*inputs))
 
     return call

@@ -1,6 +1,5 @@
 """Reading a config, and expanding its grid into settings."""
 
-import copy
 import itertools
 import json
 import tomllib
@@ -47,9 +46,14 @@ def _paths(table: Table, prefix: str = "") -> Iterator[tuple[str, Any]]:
         yield from [(prefix + key, value)] if whole else _paths(value, f"{prefix}{key}.")
 
 
+def _copied(value: Any) -> Any:
+    """Unlike `deepcopy`, this separates a table that stands in two places."""
+    return {key: _copied(item) for key, item in value.items()} if isinstance(value, dict) else value
+
+
 def changed(table: Table, changes: Table) -> Table:
     """A copy of `table` with the values at some dotted paths replaced."""
-    table = copy.deepcopy(table)
+    table = _copied(table)
     for path, value in _paths(changes):
         *parents, last = path.split(".")
         node = table
@@ -57,7 +61,7 @@ def changed(table: Table, changes: Table) -> Table:
             node = node.setdefault(parent, {})
             if not isinstance(node, dict):
                 raise ValueError(f"{path}: {parent} is not a table")
-        node[last] = copy.deepcopy(value)
+        node[last] = _copied(value)
     return table
 
 

@@ -40,7 +40,8 @@ def _runs_per_device(point: Point, memory: int) -> int:
 def _chunks(
     config: Table, points: list[Point], done: set[int], memory: int, most: int | None
 ) -> Iterator[Chunk]:
-    replicates, groups = config["replicates"], collections.defaultdict(list)
+    replicates = config["replicates"]
+    groups: dict[tuple, list[int]] = collections.defaultdict(list)
     for index, point in enumerate(points):
         groups[shape_of(point.task)] += range(index * replicates, (index + 1) * replicates)
     for runs in groups.values():

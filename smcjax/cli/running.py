@@ -31,7 +31,7 @@ def run(
     if len(failed):
         first = failed.iloc[0]
         terminal.warn(
-            f"{len(failed)} of {len(results.runs)} runs failed; run {first['run']}: {first['error']}"
+            f"{len(failed)} of {len(results.runs)} runs failed, first with: {first['error']}"
         )
     summary = {
         "runs": len(results.runs),

@@ -37,7 +37,7 @@ def bank_table(series: pd.Series, bank: BankResult, hursts: list[float]) -> pd.D
     """Each H's cumulative log-likelihood and probability, and the averaged log-variance."""
     columns = {
         "observation": series.to_numpy(),
-        "selected": np.array(hursts)[np.asarray(bank.selected)],
+        "selected": np.array(hursts)[np.argmax(np.asarray(bank.probabilities), axis=1)],
         "log_variance": np.asarray(bank.mean),
     }
     for name, values in {

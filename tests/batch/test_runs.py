@@ -73,7 +73,8 @@ def test_four_devices_give_the_same_results(config, reference, tmp_path):
 def test_a_killed_run_resumes(config, reference, tmp_path):
     program = (
         "import os, signal, sys; from smcjax.batch import run_config;"
-        "run_config(*sys.argv[1:], chunk_size=4, progress=lambda done, _: done > 20 and os.kill(os.getpid(), signal.SIGKILL))"
+        "run_config(*sys.argv[1:], chunk_size=4,"
+        "progress=lambda done, _: done > 20 and os.kill(os.getpid(), signal.SIGKILL))"
     )
     assert subprocess.run([sys.executable, "-c", program, config, tmp_path]).returncode == -9
     assert not (tmp_path / "results.csv").exists()
