@@ -48,6 +48,14 @@ def ours(n: int, length: int = 1000, own_model: bool = False) -> Work:
     return lambda: float(run(model, y, method, key=key).log_likelihood)
 
 
+def likelihood_only(n: int) -> Work:
+    """On the JAX peers' terms: under `jit`, returning nothing but the log-likelihood."""
+    import smcjax as sj
+
+    model, run, method = sj.StochasticVolatility(MU, PHI, SIGMA), sj.run_filter, sj.Bootstrap(n)
+    return _compiled(lambda key, y: run(model, y, method, key=key).log_likelihood)
+
+
 def _move(key: Any, x: Any) -> Any:
     import jax
 
@@ -129,6 +137,7 @@ def main() -> None:
         own = {
             "smcjax": Contender("bootstrap:ours", {"n": n}),
             "smcjax, user's model": Contender("bootstrap:ours", {"n": n, "own_model": True}),
+            "smcjax, likelihood only": Contender("bootstrap:likelihood_only", {"n": n}),
         }
         timings = race(own | peers, rounds={1000: 15, 10_000: 5, 100_000: 3}[n])
         best = min(timings[name].warm for name in peers)

@@ -145,7 +145,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             app(arguments, exit_on_error=False, print_error=False, result_action="return_value")
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (CycloptsError, ValueError, TypeError, OSError, MemoryError) as error:
+    except (CycloptsError, ValueError, TypeError, OSError, OverflowError, MemoryError) as error:
         terminal.error(error)
         return 2 if isinstance(error, CycloptsError) else 1
     except KeyboardInterrupt:

@@ -70,7 +70,7 @@ def run(
     if output.out is not None:
         writer.claim(output.out, ["fit.json", "fit.png", "posterior.csv"], [file])
 
-    free = ["scale"] if "delta" in fixed and "scale" not in fixed and start["delta"] > 0 else []
+    free = ["scale"] if "delta" in fixed and "scale" not in fixed and start.get("delta") else []
     with terminal.progress("fitting") as advance:
         result = fit(
             model,

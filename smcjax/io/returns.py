@@ -35,14 +35,15 @@ def _doubts_about_returns(returns: pd.Series) -> list[str]:
             "estimate down, so consider sampling less often (--every)"
         )
     if len(values) >= 20 and values.any():
-        # Even a crash is seldom this far out of line with the weeks around it.
+        # A spike stands out from the weeks around it, and from the whole series.
         usual = (
             pd.Series(np.abs(values))
             .replace(0, np.nan)
             .rolling(41, center=True, min_periods=5)
             .median()
         )
-        large = np.abs(values[:-1]) > 7 * usual.to_numpy()[:-1]
+        limit = np.maximum(7 * usual.to_numpy(), 9 * usual.median())
+        large = np.abs(values[:-1]) > limit[:-1]
         spikes = returns.index[:-1][
             large & (np.abs(values[:-1] + values[1:]) < 0.2 * np.abs(values[:-1]))
         ]

@@ -68,6 +68,7 @@ def test_a_simulated_file_can_be_read_back(cli, tmp_path):
         (["filter", "--set", "phi=high"], "phi must be a number"),
         (["filter", "--particles", "0"], "number of particles"),
         (["filter", "--model", "garch"], "garch"),
+        (["fit", "--fixed", "delta"], "no parameter 'delta'"),
         (["filter", "absent.csv"], "absent.csv"),
         (["simulate", "--length", "-3"], "length must be"),
     ],
