@@ -45,7 +45,7 @@ def reproduce(study: Study) -> None:
         rows[name] = {
             label: with_error(e) if len(e) > 1 else f"{e[0]:.3f}" for label, e in errors.items()
         }
-        if name in set(steps["filter"]):
+        if name == "SIS":
             totals = steps[steps["filter"] == name].groupby("step")["log_likelihood"].mean()
             rows[name]["Plain weights underflow at"] = (totals < np.log(5e-324)).idxmax()
     study.table("catania", pd.DataFrame(rows).T.fillna("").rename_axis("Filter"))
