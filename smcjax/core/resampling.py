@@ -65,16 +65,23 @@ def _split(whole: Array, fraction: Array) -> tuple[Array, Array]:
     return whole + excess, fraction - excess
 
 
-def _lengths(weights: Weights) -> tuple[Array, Array]:
-    """N W as a whole part and a fraction, coarse enough for a block of them to sum exactly."""
+def _lengths(weights: Weights, offsets: Array | float = 0.5) -> tuple[Array, Array]:
+    """N W as a whole part and a fraction, coarse enough for a block of them to sum exactly.
+
+    `offsets`, in [0, 1), are added in units of the grid before rounding down.
+    """
     grid = 2.0 ** jnp.finfo(weights.dtype).nmant / _BLOCK
-    return _split(jnp.zeros(()), jnp.round(weights * (len(weights) / weights.sum()) * grid) / grid)
+    scaled = weights * (len(weights) / weights.sum()) * grid
+    return _split(jnp.zeros(()), jnp.floor(scaled + offsets) / grid)
 
 
 def _boundaries(weights: Weights) -> tuple[Array, Array]:
     """Where each particle's stretch ends; the last ends at exactly N."""
     n = len(weights)
-    whole, fraction = _split(*_running_sum(jnp.stack(_lengths(weights))))
+    # Equal weights would all round the same way, by up to two offspring in a million.
+    # Offsets spread over [0, 1) by the golden ratio make their errors cancel.
+    offsets = ((jnp.arange(n, dtype=jnp.int32) * 633) & 1023).astype(weights.dtype) / 1024
+    whole, fraction = _split(*_running_sum(jnp.stack(_lengths(weights, offsets))))
     at_end = (whole == whole[-1]) & (fraction == fraction[-1])
     excess = (whole[-1] - n + fraction[-1]) / n  # from rounding; spread it evenly
     whole, fraction = _split(whole, fraction - whole * excess)
