@@ -29,6 +29,7 @@ from smcjax.inference.objective import BATCH, Objective, evaluate, pose_pool
 
 _ADAM = optax.adam(0.12, b1=0.7, b2=0.9)
 _MOST_FOR_CURVATURE = 20  # free numbers; a round costs their square in filter runs
+_RUNAWAY = 15.0  # in coordinates: a factor of millions in a positive parameter
 _CONVERGED, _UNMEASURED, _OUT_OF_STEPS, _NO_GRADIENT, _NO_PEAK, _FLAT = range(6)
 
 
@@ -71,7 +72,7 @@ class FitResult(eqx.Module):
             involved = dict(self._names[k] for k in np.flatnonzero(share >= 0.2 * share.max()))
             names = ", ".join(involved)
             if list(involved.values()) == [True]:
-                return f"ended on a boundary: the likelihood levels off at an extreme of {names}"
+                return f"ended on a boundary: the likelihood is highest at an extreme of {names}"
             return f"the curvature is not negative along {names}, which the data do not identify"
         return {
             _CONVERGED: "converged",
@@ -127,8 +128,10 @@ def _log_mean(values: Array) -> Array:
     return jax.scipy.special.logsumexp(values, b=1 / len(values))
 
 
-def _conclude(ascent: Ascent, climbed: Any, search: curvature.Search | None) -> tuple:
-    """The estimate, its covariance, how the fit ended, and the direction of least curvature."""
+def _conclude(
+    ascent: Ascent, climbed: Any, search: curvature.Search | None, bounded: list[bool]
+) -> tuple:
+    """The estimate, its covariance, how the fit ended, and the direction that it names."""
     xp: Any = jnp if concrete(climbed) is None else np
     status = xp.where(
         climbed, _UNMEASURED, xp.where(xp.isnan(ascent.level), _NO_GRADIENT, _OUT_OF_STEPS)
@@ -136,11 +139,14 @@ def _conclude(ascent: Ascent, climbed: Any, search: curvature.Search | None) -> 
     if search is None:
         return xp.asarray(ascent.average), None, status, ascent.average
     status = xp.where(climbed, xp.array([_NO_PEAK, _CONVERGED, _FLAT])[search.status], status)
+    # A likelihood that rises without limit never levels off: it drives a parameter out of sight.
+    reach = xp.abs(search.centre) * xp.array(bounded)
+    runaway = (status != _CONVERGED) & (reach.max() > _RUNAWAY)
     return (
         search.centre,
         xp.where(status == _CONVERGED, search.covariance, xp.nan),
-        status,
-        search.weakest,
+        xp.where(runaway, _FLAT, status),
+        xp.where(runaway, reach == reach.max(), search.weakest),
     )
 
 
@@ -217,13 +223,14 @@ def fit(
         search = curvature.find_peak(
             objective, ascent.average, keys[1], climbed, reporter("curvature round")
         )
-    vector, covariance, status, weakest = _conclude(ascent, climbed, search)
+    slots = [coordinates.slot_at(k) for k in range(coordinates.size if refined else 0)]
+    bounded = [not isinstance(slot.constraint, Real) for slot in slots]
+    vector, covariance, status, weakest = _conclude(ascent, climbed, search, bounded)
     fitted, estimates, errors, path = _describe(coordinates, vector, covariance, ascent)
 
     traces, steps = (ascent.values, path), concrete(ascent.steps)
     if steps is not None:
         traces = jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[:steps]), traces)
-    slots = map(coordinates.slot_at, range(coordinates.size if refined else 0))
     fresh = evaluate(objective, vector[None].repeat(2 * BATCH, axis=0), final_key, 0)[:, 0]
     result = FitResult(
         fitted,
@@ -238,7 +245,7 @@ def fit(
         coordinates.size,
         jnp.asarray(status),
         jnp.asarray(weakest),
-        tuple((slot.name, not isinstance(slot.constraint, Real)) for slot in slots),
+        tuple(zip((slot.name for slot in slots), bounded, strict=True)),
     )
     if steps is not None and not result.converged:
         warnings.warn(
