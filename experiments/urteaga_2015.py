@@ -65,7 +65,7 @@ def reproduce(study: Study) -> None:
     ours = _square(runs.groupby(["model.hurst", "truth.hurst"])["mse"].apply(with_error).unstack())
     study.table(
         "urteaga_2015_table_1",
-        ours.fillna("").astype(str) + _square(ERRORS).map(" / {:.3f}".format),
+        ours.astype(object).fillna("") + _square(ERRORS).map(" / {:.3f}".format),
     )
     for t, printed in CHOSEN.items():
         parts = [

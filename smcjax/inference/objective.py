@@ -93,10 +93,8 @@ def evaluate(objective: Objective, points: Any, key: PRNGKeyArray, first: Any) -
 
 def _lengthened(values: Any, length: int) -> Any:
     """Repeat the last row, up to `length` rows."""
-    values = (
-        values if isinstance(values, jax.Array) else np.asarray(getattr(values, "values", values))
-    )
-    return values[np.minimum(np.arange(length), len(values) - 1)]
+    values = values if hasattr(values, "take") else np.asarray(values)
+    return values.take(np.minimum(np.arange(length), len(values) - 1), axis=0)
 
 
 def pose_pool(

@@ -71,7 +71,7 @@ class Layout:
             )
         table = table[columns]
         first = table[columns[0]]
-        if first.map(len).min() == 0 or first.str[:1].isin([" ", "\t", "#"]).any():
+        if (first < "$").any():  # empty cells, blanks and "#" all sort before it
             table = table[table.map(str.strip).ne("").any(axis=1) & ~first.str.match(r"#(?!N)")]
         return table
 

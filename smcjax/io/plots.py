@@ -10,6 +10,7 @@ from scipy import stats
 
 from smcjax.inference.diagnostics import Diagnosis
 from smcjax.inference.fitting import FitResult
+from smcjax.io.returns import elapsed
 from smcjax.io.writer import replacing
 
 INK, ACCENT, GREY = "#1f4e79", "#c0504d", "#7f7f7f"
@@ -69,7 +70,7 @@ def bank_plot(table: pd.DataFrame, hursts: list[float], title: str) -> Figure:
 
 def _skip_pauses(table: pd.DataFrame, axis: Any) -> Any:
     """Places on the x axis: the times, or row numbers if one pause would fill it."""
-    gaps = np.diff(table.index.values)
+    gaps = np.diff(elapsed(table["observation"]))
     if len(table) < 20 or gaps.max() < 0.2 * gaps.sum():
         return table.index
 

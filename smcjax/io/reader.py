@@ -19,18 +19,18 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 def _in_time_order(series: pd.Series) -> pd.Series:
-    times = series.index.values
+    times = series.index
     if np.sum(times[1:] < times[:-1]) > np.sum(times[1:] > times[:-1]):
         series, times = series.iloc[::-1], times[::-1]
     if (early := np.flatnonzero(times[1:] < times[:-1])).size:
-        first = time_label(series.index[early[0] + 1])
+        first = time_label(times[early[0] + 1])
         warnings.warn(
             f"{len(early)} times are out of order, first {first}; they were sorted", stacklevel=4
         )
         series = series.sort_index(kind="stable")
-        times = series.index.values
+        times = series.index
     if (repeats := np.flatnonzero(times[1:] == times[:-1])).size:
-        first = time_label(series.index[repeats[0]])
+        first = time_label(times[repeats[0]])
         warnings.warn(
             f"{len(repeats)} times are repeated, first {first}; all rows were kept", stacklevel=4
         )
