@@ -41,12 +41,14 @@ class Study:
     def run(
         self, name: str, changes: dict[str, Any] | None = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The runs, and their kept steps with each run's place in the grid."""
+        """The runs, and any kept steps with each run's place in the grid."""
         began = time.perf_counter()
         runs, steps, _ = run_config(self.config(name, changes), self.out / name)
         if not runs["ok"].all():
             raise RuntimeError(f"{name}: {runs['error'].dropna().iloc[0]}")
         print(f"{name}: {len(runs)} runs in {time.perf_counter() - began:.0f} s", flush=True)
+        if steps is None:
+            return runs, pd.DataFrame()
         return runs, steps.merge(runs.loc[:, :"replicate"], on="run")
 
     def table(self, name: str, table: pd.DataFrame) -> None:

@@ -44,7 +44,6 @@ def _beside(runs: pd.DataFrame, value: str, digits: int, printed: str) -> pd.Dat
 
 
 def _known_figures(study: Study, steps: pd.DataFrame) -> None:
-    steps = steps[steps["sigma"] == "unknown"]
     cases = steps.groupby(CASE, sort=False)
     tracks, axes = panels(
         "2017, Figure 2: true (black) and filtered states, with unknown variance", [1] * len(cases)
@@ -86,7 +85,7 @@ def _coefficient_figures(study: Study, steps: pd.DataFrame) -> None:
 
 
 def reproduce(study: Study) -> None:
-    known, known_steps = study.run("urteaga_2017")
+    known, _ = study.run("urteaga_2017")
     unknown, unknown_steps = study.run("urteaga_2017_unknown")
     runs = pd.concat([known.assign(filter="known a, b"), unknown])
     study.table("urteaga_2017_table_1", _beside(runs, "mse", 3, TABLE_1))
@@ -95,5 +94,5 @@ def reproduce(study: Study) -> None:
     study.figure(
         "urteaga_2017_figure_1", autocorrelation_figure("2017, Figure 1: fractional Gaussian noise")
     )
-    _known_figures(study, known_steps)
+    _known_figures(study, study.run("urteaga_2017_figures")[1])
     _coefficient_figures(study, unknown_steps)
