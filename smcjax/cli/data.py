@@ -52,7 +52,7 @@ class Data:
 
     def facts(self) -> dict[str, Any]:
         return {
-            "Data": f"{self.origin}, column {self.series.name}",
+            "Data": f"{self.origin}, column {str(self.series.name).removeprefix('column ')}",
             "Observations": f"{self.count}, from {self.time(0)} to {self.time(-1)}",
             "Taken as": self.treatment,
         }

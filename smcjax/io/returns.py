@@ -31,8 +31,8 @@ def _doubts_about_returns(returns: pd.Series) -> list[str]:
     values, doubts = returns.to_numpy(), []
     if (zeros := np.sum(values == 0)) > max(0.05 * len(values), 2):
         doubts.append(
-            f"{zeros} of {len(values)} returns are exactly zero; stale prices drag a volatility "
-            "estimate down, so consider sampling less often (--every)"
+            f"{zeros} of {len(values)} returns are exactly zero; stale prices drag estimates "
+            "of volatility and noise down, so consider sampling less often (--every)"
         )
     if len(values) >= 20 and values.any():
         # A spike stands out from the weeks around it, and from the whole series.
