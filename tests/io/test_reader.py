@@ -165,7 +165,7 @@ def test_refusals_name_the_option_that_settles_them(content, message, options, f
         (CLEAN.replace("01-14", "02-30"), "line 4.*not a time"),
         ("Date,Close\nweek one,1\nweek two,2\n", "not a time"),
         (zipped(a=CLEAN, b=CLEAN), "must hold one table"),
-        (gzip.compress(CLEAN.encode())[:30] + bytes(4), "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30] + bytes(4), "damaged"),
         (bytes(range(256)), "not a text table"),
     ],
     ids=lambda value: str(value)[:20],
