@@ -13,7 +13,7 @@ from smcjax.core.frames import Tabular, labels_of
 from smcjax.core.gaussian import Affine, Moments
 from smcjax.core.memory import check_history_fits
 from smcjax.core.model import StateSpaceModel
-from smcjax.core.sampling import Extended, adapt
+from smcjax.core.sampling import Extended, Known, Product, adapt
 from smcjax.core.series import first_step
 from smcjax.core.simulation import enter
 from smcjax.filters import engine
@@ -78,7 +78,9 @@ def _has_transition_density(problem: Problem) -> bool:
         step = enter(model, None, first_step(problem.schedule, problem.y[0]))
         x = adapt(model.initial(step)).sample(key)
         law = adapt(model.transition(x, step))
-        if isinstance(law, Extended):  # its density is not that of the whole state
+        # Where part of the state is set, only a particle's own parent can have led to it.
+        parts = law.parts if isinstance(law, Product) else [law]
+        if any(isinstance(part, Extended | Known) for part in parts):
             raise NotImplementedError
         return law.log_prob(x)
 

@@ -110,3 +110,25 @@ def test_frames_keep_the_user_s_index():
 def test_what_cannot_be_smoothed_is_refused(model, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sj.smooth(model, [1.0, 2.0], key=KEY, **options)
+
+
+def test_a_state_with_a_carried_value_is_smoothed_at_a_fixed_lag():
+    class Lagged(sj.StateSpaceModel):
+        def initial(self, step):
+            return sj.Normal(0.0, 1.0), 0.0
+
+        def transition(self, x, step):
+            return sj.Normal(0.5 * x[0] + 0.2 * x[1], 1.0), x[0]
+
+        def observation(self, x, step):
+            return noisy(x[0])
+
+    first = [[1.0, 0.0], [0.0, 0.0]]
+    linear = sj.LinearGaussian([[0.5, 0.2], [1, 0]], first, [[1.0, 0.0]], [[1.0]], [0, 0], first)
+    y = series(linear, 300)
+    _, mean, variance = linear_answer(linear, y)
+    result = sj.smooth(Lagged(), y[:, 0], sj.Bootstrap(5000), key=KEY)
+    # As good as 100 independent draws, which the genealogy alone is not.
+    assert np.mean((result.mean[0] - mean[:, 0]) ** 2 / variance[:, 0]) < 1 / 100
+    with pytest.raises(TypeError, match="fixed-lag"):
+        sj.smooth(Lagged(), y[:, 0], key=KEY, kind="backward")
