@@ -36,6 +36,16 @@ def check_health(result: FilterResult, data: Data, particles: int) -> dict[str, 
     return {"mean_ess": ess.mean(), "lowest_ess": ess[worst], "lowest_ess_time": data.time(worst)}
 
 
+def _check_units(mu: float, data: Data) -> None:
+    """Warn of a level of volatility that was meant for returns in other units."""
+    seen = float(data.series.std())
+    if seen > 0 and abs(mu / 2 - np.log(seen)) > np.log(20):
+        terminal.warn(
+            f"mu={mu:.3g} is far from the log-variance of these returns, {2 * np.log(seen):.3g}; "
+            "check that both are in percent, or neither"
+        )
+
+
 def run(
     file: Path | None,
     name: str | None,
@@ -54,6 +64,13 @@ def run(
     data = family.load(file, source)
     parameters, estimated = catalogue.complete(family, data, given)
     model = family.build(**parameters)
+    if "mu" in given:
+        _check_units(given["mu"], data)
+    if estimated and after.forecast is not None:
+        terminal.warn(
+            "this forecast rests on rough moment estimates; "
+            "run smcjax fit, and pass its fit.json as --parameters"
+        )
     particles = family.particles if particles is None else particles
     method = default_method(model, particles)
     if output.out is not None:

@@ -80,7 +80,10 @@ class Coordinates(eqx.Module):
     def of(cls, model: Any, leaves: dict[str, Leaf]) -> Self:
         """Coordinates for these of the model's `named_leaves`."""
         if not leaves:
-            raise ValueError("every parameter is fixed, so there is nothing to estimate")
+            raise ValueError(
+                "there is nothing to estimate: every parameter is fixed, "
+                "or no field is declared with parameter()"
+            )
         slots, start = [], 0
         for name, leaf in leaves.items():
             constraint = leaf.declaration.constraint if leaf.declaration else Real()

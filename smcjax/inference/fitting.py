@@ -79,7 +79,8 @@ class FitResult(eqx.Module):
             _UNMEASURED: "converged; too many free numbers to measure standard errors",
             _OUT_OF_STEPS: "did not converge within max_steps",
             _NO_GRADIENT: "did not converge: the log-likelihood or its gradient is not finite here",
-            _NO_PEAK: "did not converge: no clear peak; try more particles or another start",
+            _NO_PEAK: "did not converge: no clear peak; check that the model suits y, "
+            "or try more particles or another start",
         }[int(self._status)]
 
 

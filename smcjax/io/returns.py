@@ -66,7 +66,10 @@ def warn_of_doubts(series: pd.Series, already_returns: bool) -> None:
     roughness = np.mean(np.diff(values) ** 2) / (2 * values.var()) if varied else np.nan
     if already_returns:
         if roughness < 0.2 or (len(values) >= 10 and values.min() > 0):
-            doubts.append("the values look like prices, not returns; if so, leave out --returns")
+            doubts.append(
+                "the values look like prices, not returns; if so, leave out --returns "
+                "or take another --column"
+            )
         doubts += _doubts_about_returns(present)
     else:
         doubts += _doubts_about_returns(_percent_log_returns(present)) if values.min() > 0 else []

@@ -162,3 +162,10 @@ def test_smoothing_forecast_and_checks_follow_the_filter(cli, tmp_path):
         len(pd.read_csv(tmp_path / "diagnostics.csv")) == 60
         and (tmp_path / "diagnostics.png").exists()
     )
+
+
+def test_doubtful_parameters_are_warned_of(cli, tmp_path):
+    y = series(VOLATILITY, 60)
+    assert cli("filter", price_file(tmp_path, y), *GIVEN, "--forecast", 1)[2] == ""
+    assert "rough moment estimates" in cli("filter", price_file(tmp_path, y), "--forecast", 1)[2]
+    assert "in percent" in cli("filter", price_file(tmp_path, y / 100), *GIVEN)[2]
