@@ -7,11 +7,14 @@ A model speaks of one particle, and its methods return distributions:
 The one definition then serves to simulate, filter, smooth and fit.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
 
+from smcjax.core.arrays import concrete
 from smcjax.core.parameters import Parameterised
 
 
@@ -98,6 +101,10 @@ class StateSpaceModel(Parameterised):
         """
         return None
 
+    def resumes(self, shared: PyTree) -> Array | bool:
+        """Whether this model can go on from the last `shared` of an earlier run."""
+        return (shared is None) or type(self).advance is not StateSpaceModel.advance
+
 
 def _undefined(model: StateSpaceModel, signature: str) -> NotImplementedError:
     return NotImplementedError(
@@ -109,6 +116,27 @@ def check_model(model: Any) -> None:
     """Refuse anything but an instance of a model."""
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"model must be an instance of StateSpaceModel, got {model!r:.80}")
+
+
+def check_resumes(model: StateSpaceModel, shared: PyTree) -> None:
+    """Refuse to continue a run that the model cannot. Traced values fail the run instead."""
+    able = concrete(model.resumes(shared))
+    if able is not None and not able:
+        raise ValueError(
+            f"this {type(model).__name__} cannot continue the earlier run, which had another kind "
+            "of model, or another H or autocorrelation; filter again from the beginning"
+        )
+
+
+@contextlib.contextmanager
+def explaining_inputs(step: Step) -> Iterator[None]:
+    """Name the likely cause when a model trips over a None."""
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        if step.inputs is not None or "NoneType" not in str(error):
+            raise
+        raise TypeError(f"{error}; if the model reads step.inputs, pass inputs=") from error
 
 
 def require(model: StateSpaceModel, signature: str, user: str, instead: str) -> None:

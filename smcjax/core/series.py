@@ -1,5 +1,6 @@
 """Checking a user's observations, times and inputs, and moving them to the device."""
 
+import datetime
 from typing import Any
 
 import equinox as eqx
@@ -32,6 +33,7 @@ class Position(eqx.Module):
     time: Float[Array, "3"]
     observation: Array
     shared: PyTree
+    timed: bool = eqx.field(static=True)
 
 
 class Schedule(eqx.Module):
@@ -56,7 +58,7 @@ class Schedule(eqx.Module):
     def end(self, steps: Step, observation: Array, shared: PyTree) -> Position:
         """The position after the last of `steps`."""
         time = jnp.pad(steps.time[-1:], (0, 2)) if self.clock is None else self.clock.last
-        return Position(steps.index[-1] + 1, time, observation, shared)
+        return Position(steps.index[-1] + 1, time, observation, shared, self.clock is not None)
 
 
 def split_number(value: Any) -> Array:
@@ -68,12 +70,18 @@ def split_number(value: Any) -> Array:
     return jnp.asarray(np.stack(parts))
 
 
+def _without_zone(time: Any) -> Any:
+    if getattr(time, "tzinfo", None) is None:
+        return time
+    return time.astimezone(datetime.UTC).replace(tzinfo=None)
+
+
 def _numeric_times(times: Any) -> tuple[np.ndarray, np.ndarray]:
     """Times and their differences as doubles; dates become seconds since 1970."""
     kind = getattr(getattr(times, "dtype", None), "kind", "")
     values = np.asarray(times, "datetime64[ns]") if kind == "M" else np.asarray(times)
     if values.dtype.kind == "O":
-        values = values.astype("datetime64[ns]")
+        values = np.array([_without_zone(time) for time in values], "datetime64[ns]")
     if values.dtype.kind in "Mm":
         second = np.timedelta64(1, "s")
         since = values - np.datetime64(0, "s") if values.dtype.kind == "M" else values

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core import random
 from smcjax.core.arrays import check_count, join, real, take
-from smcjax.core.model import StateSpaceModel, Step, check_model
+from smcjax.core.model import StateSpaceModel, Step, check_model, explaining_inputs
 from smcjax.core.sampling import adapt
 from smcjax.core.series import Schedule, check_schedule, first_step
 
@@ -45,11 +45,12 @@ def _emit(
     model: StateSpaceModel, x: PyTree | None, step: Step, key: PRNGKeyArray
 ) -> tuple[PyTree, Array]:
     keys = random.streams(key)
-    if x is None:
-        x = adapt(model.initial(step)).sample(keys[0])
-    else:
-        x = conform(adapt(model.transition(x, step)).sample(keys[0]), x)
-    return x, adapt(model.observation(x, step)).sample(keys[1])
+    with explaining_inputs(step):
+        if x is None:
+            x = adapt(model.initial(step)).sample(keys[0])
+        else:
+            x = conform(adapt(model.transition(x, step)).sample(keys[0]), x)
+        return x, adapt(model.observation(x, step)).sample(keys[1])
 
 
 def observation_shape(

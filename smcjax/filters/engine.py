@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core import random
 from smcjax.core.arrays import exact_sum, join, real, take
-from smcjax.core.model import StateSpaceModel, Step
+from smcjax.core.model import StateSpaceModel, Step, explaining_inputs
 from smcjax.core.parameters import in_range
 from smcjax.core.scan import checkpointed_scan
 from smcjax.core.series import Schedule
@@ -86,10 +86,11 @@ def _advance(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
     """One step: the only place where a method is called."""
     (model, method, recorder), (before, shared, memory), (y, step, key) = fixed, carry, inputs
     step = enter(model, shared, step)
-    if before is None:
-        belief, info = method.init(model, y, step, key)
-    else:
-        belief, info = method.step(model, before, y, step, key)
+    with explaining_inputs(step):
+        if before is None:
+            belief, info = method.init(model, y, step, key)
+        else:
+            belief, info = method.step(model, before, y, step, key)
     memory, row = recorder(memory, Event(model, before, belief, info, y, step, key))
     # A NaN state that no observation has met yet would otherwise pass unnoticed.
     means = jax.tree.leaves(belief.moments(model)[0])
@@ -127,6 +128,8 @@ def run(problem: Problem, recorder: Recorder) -> Run:
 
     # Traced parameters and times escaped the checks on the host. Unsigned, -1 sorts last.
     bad = ~jnp.isfinite(increments) | ~in_range(problem.model) | ~(steps.dt >= 0)
+    if position is not None:
+        bad |= jnp.logical_not(model.resumes(position.shared))
     failed_at = jnp.where(bad, steps.index, -1).astype(jnp.uint32).min().astype(jnp.int32)
     if start is not None:
         failed_at = jnp.where(start.failed_at >= 0, start.failed_at, failed_at)

@@ -13,7 +13,7 @@ from smcjax.core import random
 from smcjax.core.arrays import concrete, leading, real, replace
 from smcjax.core.frames import labels_of
 from smcjax.core.linear import ConditionallyGaussian
-from smcjax.core.model import StateSpaceModel, check_model
+from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.series import check_observations, check_schedule, subtract_first
 from smcjax.filters import engine
 from smcjax.filters.beliefs import Particles
@@ -32,6 +32,20 @@ def default_method(model: StateSpaceModel, n: int = 1000) -> Method:
     return RaoBlackwellised(n) if model.has_latent else Kalman()
 
 
+def _check_start(start: FilterState, model: StateSpaceModel, method: Method, times: Any) -> None:
+    if not isinstance(start, FilterState):
+        raise TypeError(f"start must be an earlier result's state, got {type(start).__name__}")
+    held = len(start.belief.weights.raw) if isinstance(start.belief, Particles) else None
+    if held != method.particles_held:
+        raise ValueError(
+            f"start holds {held or 'no'} particles and the method "
+            f"{method.particles_held or 'none'}: continue with the method that made it"
+        )
+    if start.position.timed and times is None:
+        raise ValueError("start comes from a run with times, so this piece needs times too")
+    check_resumes(model, start.position.shared)
+
+
 def pose(
     model: StateSpaceModel,
     y: Any,
@@ -47,15 +61,8 @@ def pose(
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as Bootstrap(1000), got {method!r:.80}")
     method.check(model)
-    if not isinstance(start, FilterState | None):
-        raise TypeError(f"start must be an earlier result's state, got {type(start).__name__}")
     if start is not None:
-        held = len(start.belief.weights.raw) if isinstance(start.belief, Particles) else None
-        if held != method.particles_held:
-            raise ValueError(
-                f"start holds {held or 'no'} particles and the method "
-                f"{method.particles_held or 'none'}: continue with the method that made it"
-            )
+        _check_start(start, model, method, times)
     if key is None and start is None and method.random:
         raise TypeError(f"{type(method).__name__} needs a key, such as key=jax.random.key(0)")
     if key is None:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from smcjax.core import random
 from smcjax.core.arrays import check_count, each, leading, real, replace, take
 from smcjax.core.frames import Tabular, labels_of
-from smcjax.core.model import StateSpaceModel, check_model
+from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.parameters import parameter_leaves
 from smcjax.core.sampling import draw_each
 from smcjax.filters.beliefs import Particles
@@ -149,6 +149,15 @@ def _stacked(models: Any) -> StateSpaceModel:
     return eqx.combine(jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), rest[0])
 
 
+def _check_start(start: BankState, stack: StateSpaceModel) -> None:
+    if not isinstance(start, BankState):
+        raise TypeError(f"start must be an earlier bank's state, got {type(start).__name__}")
+    size = len(jax.tree.leaves(eqx.filter(stack, eqx.is_array))[0])
+    if size != len(start.log_odds):
+        raise ValueError(f"start comes from a bank of {len(start.log_odds)} models, not {size}")
+    check_resumes(stack, start.members.position.shared)
+
+
 def run_bank(
     models: Sequence[StateSpaceModel] | StateSpaceModel,
     y: Any,
@@ -173,8 +182,8 @@ def run_bank(
     """
     stack = _stacked(models)
     draws = None if draws is None else check_count("draws", draws)
-    if not isinstance(start, BankState | None):
-        raise TypeError(f"start must be an earlier bank's state, got {type(start).__name__}")
+    if start is not None:
+        _check_start(start, stack)
     starts = None if start is None else start.members
     first = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, (stack, starts))
     problem = pose(first[0], y, method, key, times, inputs, first[1])

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from smcjax.core import random
 from smcjax.core.arrays import check_count, concrete
-from smcjax.core.model import StateSpaceModel, check_model
+from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.series import Schedule, check_schedule
 from smcjax.core.simulation import Simulation, continue_path
 from smcjax.filters.results import FilterResult, FilterState
@@ -33,11 +33,9 @@ def _forecast(
         future = Simulation(
             future.states, future.observations + jnp.nan_to_num(state.origin).sum(axis=0)
         )
+    ok = (state.failed_at < 0) & model.resumes(position.shared)
     return jax.tree.map(
-        lambda leaf: (
-            jnp.where(state.failed_at < 0, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
-        ),
-        future,
+        lambda leaf: jnp.where(ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, future
     )
 
 
@@ -66,5 +64,6 @@ def forecast(
         )
     if concrete(result.ok) is not None and not result.ok:
         raise ValueError(f"result is of a run that failed at step {result.failed_at}")
+    check_resumes(model, result.state.position.shared)
     schedule = check_schedule(check_count("horizon", horizon), times, inputs, result.state.position)
     return _forecast(model, result.state, schedule, random.as_key(key), check_count("draws", draws))

@@ -48,6 +48,7 @@ class LatentState(NamedTuple):
 class Shared(NamedTuple):
     predictor: Predictor
     reach: Array
+    made_from: list[Array]  # the noise's parameters, which the particles' memories depend on
 
 
 def _push(newest: Array, lags: Array) -> Array:
@@ -104,10 +105,18 @@ class LatentARMA(StateSpaceModel):
 
     def advance(self, shared: Shared | None, step: Step) -> Shared:
         if shared is None:
-            return Shared(
-                self.noise.predictor(self.length), jnp.int32(self.noise.reach(self.length))
-            )
-        return Shared(shared.predictor.next(), shared.reach)
+            reach = jnp.int32(self.noise.reach(self.length))
+            return Shared(self.noise.predictor(self.length), reach, self._noise_parameters())
+        return shared._replace(predictor=shared.predictor.next())
+
+    def resumes(self, shared: Any) -> Array | bool:
+        own = self._noise_parameters()
+        if not isinstance(shared, Shared) or len(own) != len(shared.made_from):
+            return False
+        return jnp.array([*map(jnp.array_equal, own, shared.made_from)]).all()
+
+    def _noise_parameters(self) -> list[Array]:
+        return jax.tree.leaves(eqx.filter(self.noise, eqx.is_array))
 
     def initial(self, step: Step) -> Extended:
         return self.transition(self._at_rest(step.shared.predictor), step)

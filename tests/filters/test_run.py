@@ -6,6 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import smcjax as sj
@@ -156,3 +157,46 @@ def test_bad_requests_are_named(model, y, method, message):
 def test_bad_settings_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_start_that_the_model_cannot_continue_is_refused():
+    y, long = np.ones(5), sj.LongMemoryVolatility(0.8, horizon=50)
+    head, other = sj.run_filter(long, y, METHOD, key=KEY), sj.LongMemoryVolatility(0.3, horizon=50)
+    markov = sj.run_filter(VOLATILITY, y, METHOD, key=KEY)
+    for model, result in [(other, head), (VOLATILITY, head), (long, markov)]:
+        with pytest.raises(ValueError, match="cannot continue"):
+            sj.run_filter(model, y, METHOD, start=result.state)
+        with pytest.raises(ValueError, match="cannot continue"):
+            sj.forecast(model, result, 2, key=KEY)
+
+    @jax.jit
+    def traced(model):
+        tail = sj.run_filter(model, y, METHOD, start=head.state)
+        return tail.ok, jnp.isfinite(sj.forecast(model, head, 2, key=KEY).states).any()
+
+    assert traced(other) == (False, False)
+    assert traced(sj.LongMemoryVolatility(0.8, sigma=2.0, horizon=50)) == (True, True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_times_keep_their_zone_and_cannot_be_dropped_midway():
+    model, y = sj.OrnsteinUhlenbeck(-0.001, sj.Brownian(), 1.0), np.arange(3.0)
+    # The clocks go forward between the second and the third.
+    times = pd.date_range("2021-03-28", periods=3, freq="40min", tz="Europe/London")
+    head = sj.run_filter(model, y, times=list(times))
+    assert head.log_likelihood == sj.run_filter(model, y, times=2400 * y).log_likelihood
+    with pytest.raises(ValueError, match="needs times too"):
+        sj.run_filter(model, y, start=head.state)
+
+
+def test_forgotten_inputs_are_named():
+    class Driven(sj.StochasticVolatility):
+        def transition(self, x, step):
+            return sj.Normal(step.inputs * x, 1.0)
+
+    model, y = Driven(0.0, 0.5, 1.0), np.ones(3)
+    result = sj.run_filter(model, y, METHOD, key=KEY, inputs=y)
+    with pytest.raises(TypeError, match="pass inputs="):
+        sj.run_filter(model, y, METHOD, key=KEY)
+    with pytest.raises(TypeError, match="pass inputs="):
+        sj.forecast(model, result, 2, key=KEY)

@@ -77,3 +77,13 @@ def test_members_share_random_numbers_and_a_failed_one_gets_no_weight():
 def test_bad_requests_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_bank_continues_only_with_its_own_members():
+    y = series(MODEL, 10)
+    state = sj.hurst_bank(MODEL, y, HURSTS, key=KEY).state
+    assert sj.hurst_bank(MODEL, y, HURSTS, start=state).members.ok.all()
+    with pytest.raises(ValueError, match="another H"):
+        sj.hurst_bank(MODEL, y, [*HURSTS[:2], 0.8], start=state)
+    with pytest.raises(ValueError, match="bank of 3 models, not 2"):
+        sj.hurst_bank(MODEL, y, HURSTS[:2], start=state)
