@@ -1,5 +1,6 @@
 """Times as people write them. Each is rewritten as ISO 8601, for pandas to parse."""
 
+import datetime
 import re
 import unicodedata
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_LATEST_YEAR = datetime.date.today().year + 1  # that two digits can mean: prices lie in the past
 _MONTHS = (
     "jan ene gen",
     "feb fev",
@@ -108,13 +110,14 @@ def _iso_date(date: str, guess: str) -> str | None:
                     return None
                 month = str(named[0])
             year = int(parts["y"])
-            year += 0 if len(parts["y"]) == 4 else 1900 if year > 68 else 2000
+            if len(parts["y"]) == 2:
+                year = _LATEST_YEAR - (_LATEST_YEAR - year) % 100
             return f"{year:04}-{int(month):02}-{int(parts.get('d', 1)):02}"
     return None
 
 
 def time_kind(cell: str) -> str | None:
-    """ "date" (perhaps with a time of day), "clock" (only that), or None."""
+    """One of "date" (perhaps with a time of day), "clock" (only that), and None."""
     date, clock = _split(cell)
     return "clock" if clock and not date else "date" if _iso_date(date, "dmy") else None
 

@@ -93,7 +93,7 @@ WAYS = {
 def test_every_way_of_saving_gives_the_same_series(way):
     series = read(WAYS[way])
     assert series.tolist() == VALUES
-    assert np.array_equal(series.index.values, DAYS.values)
+    assert pd.to_datetime(series.index, utc=True).tolist() == DAYS.tz_localize("UTC").tolist()
 
 
 @pytest.mark.parametrize(
@@ -205,6 +205,14 @@ def test_what_is_written_is_read_back(
     assert series.tolist() == [c / 100 for c in cents] and np.array_equal(
         series.index.values, days.values
     )
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_digit_years_lie_in_the_past():
+    now = pd.Timestamp.now().year
+    years = list(range(now - 90, now + 1))
+    series = read("".join(f"12/31/{year % 100:02},{year}.5\n" for year in years))
+    assert series.index.year.tolist() == years and series.is_monotonic_increasing
 
 
 def test_odd_times_are_warned_of():
