@@ -30,7 +30,7 @@ def check_health(result: FilterResult, data: Data, particles: int) -> dict[str, 
         terminal.warn(
             f"the ESS collapsed to {ess[worst]:.1f} of {particles} at {data.time(worst)} "
             f"(observation {data.series.iloc[worst]:.6g})"
-            + (f", and at {collapsed - 1} other times" if collapsed > 1 else "")
+            + (f", the worst of {collapsed} such times" if collapsed > 1 else "")
             + "; check the data there, or use more --particles"
         )
     return {"mean_ess": ess.mean(), "lowest_ess": ess[worst], "lowest_ess_time": data.time(worst)}

@@ -25,14 +25,16 @@ def _in_time_order(series: pd.Series) -> pd.Series:
     if (early := np.flatnonzero(times[1:] < times[:-1])).size:
         first = time_label(times[early[0] + 1])
         warnings.warn(
-            f"{len(early)} times are out of order, first {first}; they were sorted", stacklevel=4
+            f"times are out of order, first {first} ({len(early)} in all); they were sorted",
+            stacklevel=4,
         )
         series = series.sort_index(kind="stable")
         times = series.index
     if (repeats := np.flatnonzero(times[1:] == times[:-1])).size:
         first = time_label(times[repeats[0]])
         warnings.warn(
-            f"{len(repeats)} times are repeated, first {first}; all rows were kept", stacklevel=4
+            f"times are repeated, first {first} ({len(repeats)} in all); all rows were kept",
+            stacklevel=4,
         )
     return series
 
