@@ -13,7 +13,7 @@ from smcjax import __version__
 from smcjax.batch.chunks import Outcome
 from smcjax.batch.config import Table
 from smcjax.io import writer
-from smcjax.io.stored import check_version
+from smcjax.io.stored import read_json
 
 FILES = ("manifest.json", "results.csv", "steps.csv")
 
@@ -26,20 +26,10 @@ class Results(NamedTuple):
     manifest: dict[str, Any]
 
 
-def _manifest(folder: Path) -> dict[str, Any]:
-    path = folder / "manifest.json"
-    try:
-        manifest = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{path} is not JSON: {error}") from None
-    check_version(manifest, path)
-    return manifest
-
-
 def load_results(folder: str | Path) -> Results:
     """The tables and manifest of a finished experiment."""
     folder = Path(folder)
-    manifest, steps = _manifest(folder), folder / "steps.csv"
+    manifest, steps = read_json(folder / "manifest.json"), folder / "steps.csv"
     return Results(
         pd.read_csv(folder / "results.csv"),
         pd.read_csv(steps) if steps.exists() else None,
@@ -60,7 +50,7 @@ class Store:
             "versions": {"python": platform.python_version(), **versions},
         }
         if (folder / "manifest.json").exists():
-            old = _manifest(folder)
+            old = read_json(folder / "manifest.json")
             if (old.get("fingerprint"), old.get("smcjax_version")) != (fingerprint, __version__):
                 raise ValueError(
                     f"{folder} holds the results of another config, data, model or release; "

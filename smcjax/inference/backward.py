@@ -106,9 +106,9 @@ def _moments(values: PyTree, weights: Weights, gaussians: bool) -> tuple[PyTree,
     centres = values.mean if gaussians else values
     mean = weights.average(centres)
     variance = weights.average(jax.tree.map(lambda x, m: (real(x) - m) ** 2, centres, mean))
-    return mean, variance + weights.average(
-        jax.vmap(diagonal)(values.cov)
-    ) if gaussians else variance
+    if gaussians:
+        variance += weights.average(jax.vmap(diagonal)(values.cov))
+    return mean, variance
 
 
 def fixed_lag(trail: Trail, lag: int) -> tuple[PyTree, PyTree, Array]:

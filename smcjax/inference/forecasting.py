@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from smcjax.core import random
-from smcjax.core.arrays import check_count, concrete
+from smcjax.core.arrays import blank_unless, check_count, concrete
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.series import Schedule, check_schedule
 from smcjax.core.simulation import Simulation, continue_path
@@ -33,10 +33,7 @@ def _forecast(
         future = Simulation(
             future.states, future.observations + jnp.nan_to_num(state.origin).sum(axis=0)
         )
-    ok = (state.failed_at < 0) & model.resumes(position.shared)
-    return jax.tree.map(
-        lambda leaf: jnp.where(ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, future
-    )
+    return blank_unless((state.failed_at < 0) & model.resumes(position.shared), future)
 
 
 def forecast(

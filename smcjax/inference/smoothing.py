@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core import random
-from smcjax.core.arrays import check_count, real, replace
+from smcjax.core.arrays import blank_unless, check_count, real, replace
 from smcjax.core.frames import Tabular, labels_of
 from smcjax.core.gaussian import Affine, Moments
 from smcjax.core.memory import check_history_fits
@@ -128,11 +128,8 @@ def _smooth(problem: Problem, kind: str | None, lag: int | None, count: int | No
             mean, paths = describe(mean), jax.vmap(describe)(paths)
 
     ok = run.state.failed_at < 0
-    mean, variance = jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), (mean, variance))
     paths = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
-    paths = jax.tree.map(
-        lambda leaf: jnp.where(ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, paths
-    )
+    mean, variance, paths = blank_unless(ok, (mean, variance, paths))
     return SmoothResult(
         mean, variance, paths, distinct, run.log_likelihood, ok, run.state.failed_at
     )

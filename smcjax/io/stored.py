@@ -1,4 +1,4 @@
-"""Reading back the parameters that a command wrote."""
+"""Reading back the JSON that a command wrote."""
 
 import json
 from pathlib import Path
@@ -18,13 +18,19 @@ def check_version(content: Any, path: Path) -> None:
         )
 
 
-def read_parameters(path: Path) -> tuple[str, dict[str, Any]]:
-    """The model's name and its parameters, from the JSON of `fit`, `filter` or `simulate`."""
+def read_json(path: Path) -> dict[str, Any]:
+    """What `write_json` wrote, in this release or an earlier one."""
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not JSON: {error}") from None
     check_version(content, path)
+    return content
+
+
+def read_parameters(path: Path) -> tuple[str, dict[str, Any]]:
+    """The model's name and its parameters, from the JSON of `fit`, `filter` or `simulate`."""
+    content = read_json(path)
     if not isinstance(content.get("model"), str) or not isinstance(content.get("parameters"), dict):
         raise ValueError(f"{path} names no model and parameters; use the fit.json of smcjax fit")
     return content["model"], content["parameters"]
