@@ -185,7 +185,7 @@ def _main_heading_first(above: list[Row], kinds: list[str], key: int) -> list[Ro
         known = any(value_rank(row[k]) for k in wanted) + (
             kinds[key] != "number" and (not row[key] or names_time(row[key]))
         )
-        return named, known, sum(map(bool, row[len(wanted) + 1 :])), place
+        return named, known, names_time(row[key]), sum(map(bool, row[len(wanted) + 1 :])), place
 
     return [rows[place] for place in sorted(range(len(rows)), key=merit, reverse=True)]
 

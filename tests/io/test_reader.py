@@ -207,6 +207,12 @@ def test_what_is_written_is_read_back(
     )
 
 
+@pytest.mark.parametrize("unit", ["£", "USD"])
+def test_a_row_of_units_does_not_name_the_column(unit):
+    series = read(f"Date,Gold\n,{unit}\n2020-01-10,5\n2020-01-13,6\n")
+    assert (series.name, series.tolist()) == ("Gold", [5, 6])
+
+
 @pytest.mark.filterwarnings("error")
 def test_two_digit_years_lie_in_the_past():
     now = pd.Timestamp.now().year
