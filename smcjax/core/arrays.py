@@ -55,13 +55,6 @@ def select(condition: ArrayLike, yes: PyTree, no: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def blank_unless(ok: ArrayLike, tree: PyTree) -> PyTree:
-    """`tree`, or if not `ok`, the same with NaN in every leaf that can hold it."""
-    return jax.tree.map(
-        lambda leaf: jnp.where(ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, tree
-    )
-
-
 def join(pieces: Sequence[PyTree]) -> PyTree:
     """Concatenate pytrees along their leading axis."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *pieces)

@@ -97,8 +97,13 @@ class _Summarise(eqx.Module):
 
 
 def blank_failed(failed: Array, rows: PyTree) -> PyTree:
-    """Put NaN in the rows of the steps that failed."""
-    return jax.tree.map(lambda leaf: jnp.where(leading(failed, leaf), jnp.nan, leaf), rows)
+    """Put NaN in the rows that failed, or for a scalar flag in all. Integers stay as they are."""
+
+    def blank(leaf: Array) -> Array:
+        floating = eqx.is_inexact_array(leaf)
+        return jnp.where(leading(failed, leaf), jnp.nan, leaf) if floating else leaf
+
+    return jax.tree.map(blank, rows)
 
 
 @eqx.filter_jit

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from smcjax.core import random
-from smcjax.core.arrays import blank_unless, check_count, concrete
+from smcjax.core.arrays import check_count, concrete
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.series import Schedule, check_schedule
 from smcjax.core.simulation import Simulation, continue_path
 from smcjax.filters.results import FilterResult, FilterState
+from smcjax.filters.run import blank_failed
 
 
 @eqx.filter_jit
@@ -33,7 +34,8 @@ def _forecast(
         future = Simulation(
             future.states, future.observations + jnp.nan_to_num(state.origin).sum(axis=0)
         )
-    return blank_unless((state.failed_at < 0) & model.resumes(position.shared), future)
+    ok = (state.failed_at < 0) & model.resumes(position.shared)
+    return blank_failed(~ok, future)
 
 
 def forecast(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core import random
-from smcjax.core.arrays import blank_unless, check_count, real, replace
+from smcjax.core.arrays import check_count, real, replace
 from smcjax.core.frames import Tabular, labels_of
 from smcjax.core.gaussian import Affine, Moments
 from smcjax.core.memory import check_history_fits
@@ -24,7 +24,7 @@ from smcjax.filters.method import Method
 from smcjax.filters.mixture import Mixture
 from smcjax.filters.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.relaxed import OptimalTransport
-from smcjax.filters.run import pose
+from smcjax.filters.run import blank_failed, pose
 from smcjax.inference import backward
 from smcjax.inference.backward import Trail
 
@@ -129,7 +129,7 @@ def _smooth(problem: Problem, kind: str | None, lag: int | None, count: int | No
 
     ok = run.state.failed_at < 0
     paths = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
-    mean, variance, paths = blank_unless(ok, (mean, variance, paths))
+    mean, variance, paths = blank_failed(~ok, (mean, variance, paths))
     return SmoothResult(
         mean, variance, paths, distinct, run.log_likelihood, ok, run.state.failed_at
     )
