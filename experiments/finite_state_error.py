@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import smcjax as sj
-from smcjax.processes.prediction import colour, predictions
+from smcjax.processes.noise.prediction import colour, predictions
 
 
 def divergence(hurst: float, length: int, paths: int = 4) -> np.ndarray:

@@ -1,19 +1,24 @@
 import ast
 from pathlib import Path
 
-ORDER = ["core", "processes", "models", "filters", "inference", "io", "batch", "cli"]
+PACKAGE = Path(__file__).parents[1] / "smcjax"
+ORDER = ["numerics", "distributions", "core", "processes", "models", "filters", "inference"]
+ORDER += ["io", "batch", "cli"]
+
+
+def nodes(pattern):
+    for path in PACKAGE.glob(pattern):
+        for node in ast.walk(ast.parse(path.read_text())):
+            yield path.relative_to(PACKAGE), node
 
 
 def test_imports_go_one_way_and_filters_name_no_model():
     wrong = []
-    for path in (Path(__file__).parents[1] / "smcjax").glob("*/*.py"):
-        allowed = (
-            ["core", "filters"]
-            if path.parent.name == "filters"
-            else ORDER[: ORDER.index(path.parent.name) + 1]
-        )
-        for node in ast.walk(ast.parse(path.read_text())):
-            parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
-            if parts[:1] == ["smcjax"] and parts[1:] and parts[1] not in allowed:
-                wrong.append((path.name, node.module))
+    for path, node in nodes("*/**/*.py"):
+        allowed = set(ORDER[: ORDER.index(path.parts[0]) + 1])
+        if path.parts[0] == "filters":
+            allowed -= {"processes", "models"}
+        parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
+        if parts[:1] == ["smcjax"] and parts[1:] and parts[1] not in allowed:
+            wrong.append((str(path), node.module))
     assert wrong == []

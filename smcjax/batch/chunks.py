@@ -16,12 +16,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from smcjax.batch.points import Task
-from smcjax.core import random
-from smcjax.core.arrays import each, take
 from smcjax.core.frames import flat_columns
 from smcjax.core.simulation import draw_path
 from smcjax.filters.run import pose, solve
 from smcjax.inference.bank import Predictive
+from smcjax.numerics import random
+from smcjax.numerics.arrays import each, take
 
 _LIVE_COPIES = 8  # of a run's largest array, for estimating its memory
 _LOCK = threading.Lock()

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from smcjax.batch.building import check_keys
-from smcjax.core.arrays import check_count
 from smcjax.io.stored import check_version
 from smcjax.io.writer import FORMAT_VERSION
+from smcjax.numerics.arrays import check_count
 
 SECTIONS = ("model", "truth", "method", "data", "output")
 Table = dict[str, Any]

@@ -15,13 +15,13 @@ import numpy as np
 
 from smcjax.batch.building import build, check_keys, resolve
 from smcjax.batch.config import Table, changed, expand
-from smcjax.core.arrays import check_count
 from smcjax.core.model import check_model
 from smcjax.filters.engine import Problem
 from smcjax.filters.results import Save
 from smcjax.filters.run import pose
-from smcjax.io.reader import read_series
+from smcjax.io.reading.reader import read_series
 from smcjax.io.returns import elapsed, to_returns
+from smcjax.numerics.arrays import check_count
 
 _READER = [name for name in inspect.signature(read_series).parameters if name != "source"]
 _TREATMENTS = ("log-returns", "returns", "levels")

@@ -14,9 +14,9 @@ from smcjax.batch.chunks import Chunk, Outcome, bytes_needed, run_chunk, shape_o
 from smcjax.batch.config import Table, checked, read_config
 from smcjax.batch.points import Point, fingerprint, plan
 from smcjax.batch.store import Results, Store
-from smcjax.core.arrays import check_count
-from smcjax.core.memory import device_bytes
-from smcjax.core.threads import cores, side_by_side
+from smcjax.numerics.arrays import check_count
+from smcjax.numerics.memory import device_bytes
+from smcjax.numerics.threads import cores, side_by_side
 
 _CPU_WORK = 10_000_000  # particle steps a chunk: on a CPU, a larger one only risks more
 _MOST_RUNS = 4096

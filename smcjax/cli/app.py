@@ -36,7 +36,7 @@ def filter_(
     output: Output = _OUTPUT,
 ) -> None:
     """Estimate the hidden state at each time, and the likelihood."""
-    from smcjax.cli.filtering import run
+    from smcjax.cli.filter import run
 
     run(file, model, settings or [], parameters, particles, after, source, output)
 
@@ -57,7 +57,7 @@ def fit(
     output: Output = _OUTPUT,
 ) -> None:
     """Estimate a model's parameters by maximum likelihood, starting from any that are set."""
-    from smcjax.cli.fitting import run
+    from smcjax.cli.fit import run
 
     run(file, model, settings or [], fixed or [], posterior, particles, source, output)
 
@@ -102,7 +102,7 @@ def simulate(
     output: Output = _OUTPUT,
 ) -> None:
     """Draw a series from a model, as CSV."""
-    from smcjax.cli.simulating import run
+    from smcjax.cli.simulate import run
 
     run(model, length, settings or [], output)
 
@@ -120,7 +120,7 @@ def run(
     chunk_size: Annotated[int | None, Parameter(help="The most runs in a chunk.")] = None,
 ) -> None:
     """Run a batch experiment, or resume it."""
-    from smcjax.cli.running import run
+    from smcjax.cli.run import run
 
     run(config, out, seed, json, scheduler, memory, chunk_size)
 

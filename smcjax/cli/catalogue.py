@@ -15,8 +15,8 @@ from smcjax.models import starting
 from smcjax.models.long_memory import LongMemoryVolatility
 from smcjax.models.tracking import Langevin
 from smcjax.models.volatility import StochasticVolatility
-from smcjax.processes.drivers import GeneralisedHyperbolic
-from smcjax.processes.gig import GIG
+from smcjax.processes.levy.drivers import GeneralisedHyperbolic
+from smcjax.processes.levy.gig import GIG
 
 
 @dataclasses.dataclass(frozen=True)

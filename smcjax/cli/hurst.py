@@ -8,7 +8,7 @@ import numpy as np
 
 from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import load_returns, report
-from smcjax.cli.filtering import check_health
+from smcjax.cli.filter import check_health
 from smcjax.cli.options import Input, Output
 from smcjax.filters.run import default_method, run_filter
 from smcjax.inference.bank import combine

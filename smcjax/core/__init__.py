@@ -1,1 +1,1 @@
-"""What a model is, and the numerical parts that every filter shares."""
+"""What a model is: base classes, capabilities, parameters, series and simulation."""

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from smcjax.core.arrays import concrete, real
 from smcjax.core.constraints import Constraint, Interval, Real
 from smcjax.core.parameters import Leaf, parameter_leaves
+from smcjax.numerics.arrays import concrete, real
 
 _WEIGHT_UNIT = 0.1  # a network's weights move in smaller steps than declared parameters
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core import gaussian, random
-from smcjax.core.arrays import safe_sqrt
-from smcjax.core.distributions import Distribution, MultivariateNormal, Normal
-from smcjax.core.gaussian import Moments, as_affine, as_moments
-from smcjax.core.linalg import matmul
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.core.random import Shape
-from smcjax.core.sampling import adapt
+from smcjax.distributions.adapter import adapt
+from smcjax.distributions.base import Distribution, MultivariateNormal, Normal
+from smcjax.numerics import gaussian, random
+from smcjax.numerics.arrays import safe_sqrt
+from smcjax.numerics.gaussian import Moments, as_affine, as_moments
+from smcjax.numerics.linalg import matmul
+from smcjax.numerics.random import Shape
 
 
 def normal_law(moments: Moments, scalar: bool) -> Distribution:

@@ -14,8 +14,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
 
-from smcjax.core.arrays import concrete
 from smcjax.core.parameters import Parameterised
+from smcjax.numerics.arrays import concrete
 
 
 class Step(eqx.Module):

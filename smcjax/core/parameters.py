@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from smcjax.core.arrays import concrete, real
 from smcjax.core.constraints import Constraint, Real
+from smcjax.numerics.arrays import concrete, real
 
 _KEY = "smcjax"
 

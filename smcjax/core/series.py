@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.arrays import concrete, real, take
 from smcjax.core.model import Step
+from smcjax.numerics.arrays import concrete, real, take
 
 
 class Clock(eqx.Module):

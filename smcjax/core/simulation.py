@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core import random
-from smcjax.core.arrays import check_count, join, real, take
 from smcjax.core.model import StateSpaceModel, Step, check_model, explaining_inputs
-from smcjax.core.sampling import adapt
 from smcjax.core.series import Schedule, check_schedule, first_step
+from smcjax.distributions.adapter import adapt
+from smcjax.numerics import random
+from smcjax.numerics.arrays import check_count, join, real, take
 
 
 class Simulation(eqx.Module):

@@ -1,1 +1,1 @@
-"""Filtering methods, one a file, and the scan that runs any of them."""
+"""The scan that runs any method, and the beliefs, resampling and results that methods share."""

@@ -11,15 +11,15 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from smcjax.core import random
-from smcjax.core.arrays import gather, real, safe_sqrt
-from smcjax.core.gaussian import Moments
-from smcjax.core.linalg import cholesky, matmul
 from smcjax.core.linear import normal_law
 from smcjax.core.model import StateSpaceModel
-from smcjax.core.sampling import draw_each
-from smcjax.core.weights import Weights
+from smcjax.distributions.adapter import draw_each
 from smcjax.filters.method import Belief
+from smcjax.filters.weights import Weights
+from smcjax.numerics import random
+from smcjax.numerics.arrays import gather, real, safe_sqrt
+from smcjax.numerics.gaussian import Moments
+from smcjax.numerics.linalg import cholesky, matmul
 
 
 def invert_cdf(cdf: Callable[[Array], Array], levels: Array, shape: tuple[int, ...]) -> Array:

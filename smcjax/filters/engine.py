@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core import random
-from smcjax.core.arrays import exact_sum, join, real, take
 from smcjax.core.model import StateSpaceModel, Step, explaining_inputs
 from smcjax.core.parameters import in_range
-from smcjax.core.scan import checkpointed_scan
 from smcjax.core.series import Schedule
 from smcjax.core.simulation import enter, observation_shape
 from smcjax.filters.method import Method, StepInfo
 from smcjax.filters.results import FilterState
+from smcjax.numerics import random
+from smcjax.numerics.arrays import exact_sum, join, real, take
+from smcjax.numerics.scan import checkpointed_scan
 
 
 class Problem(eqx.Module):

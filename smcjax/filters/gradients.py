@@ -10,7 +10,7 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array
 
-from smcjax.core.arrays import tangent_only
+from smcjax.numerics.arrays import tangent_only
 
 
 class Estimator(eqx.Module):

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from smcjax.core.gaussian import Affine
 from smcjax.core.model import StateSpaceModel, Step
+from smcjax.numerics.gaussian import Affine
 
 
 class Belief(eqx.Module):

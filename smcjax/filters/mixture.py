@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core import gaussian, random
-from smcjax.core.arrays import gather, safe_sqrt
-from smcjax.core.gaussian import Affine, Moments, as_affine
-from smcjax.core.linalg import diagonal
 from smcjax.core.linear import ConditionallyGaussian, Switching, normal_law
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.core.sampling import Extended, adapt, draw_each
+from smcjax.distributions.adapter import Extended, adapt, draw_each
 from smcjax.filters.beliefs import Particles, invert_cdf, normal_expectation
+from smcjax.numerics import gaussian, random
+from smcjax.numerics.arrays import gather, safe_sqrt
+from smcjax.numerics.gaussian import Affine, Moments, as_affine
+from smcjax.numerics.linalg import diagonal
 
 
 class Component(NamedTuple):

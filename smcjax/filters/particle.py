@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core import random
-from smcjax.core.arrays import check_count, gather, replace, tangent_only
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.core.resampling import MOST_PARTICLES, SCHEMES, Scheme
-from smcjax.core.sampling import adapt, draw_each
 from smcjax.core.simulation import conform
-from smcjax.core.weights import Weights
+from smcjax.distributions.adapter import adapt, draw_each
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.gradients import Estimator, Pathwise
 from smcjax.filters.method import Method, StepInfo
 from smcjax.filters.relaxed import RelaxedResampler
+from smcjax.filters.resampling import MOST_PARTICLES, SCHEMES, Scheme
+from smcjax.filters.weights import Weights
+from smcjax.numerics import random
+from smcjax.numerics.arrays import check_count, gather, replace, tangent_only
 
 
 def state_law(model: StateSpaceModel, step: Step) -> Callable[[PyTree], Any]:

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from smcjax.core.arrays import join
 from smcjax.core.model import StateSpaceModel
 from smcjax.filters.method import Method
 from smcjax.filters.results import FilterResult, Save
 from smcjax.filters.run import run_filter
+from smcjax.numerics.arrays import join
 
 _PER_STEP = ("log_increments", "mean", "variance", "ess", "extras", "quantiles", "expectation")
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.arrays import check_count, gather
-from smcjax.core.resampling import systematic
+from smcjax.filters.resampling import systematic
+from smcjax.numerics.arrays import check_count, gather
 
 
 class RelaxedResampler(eqx.Module):

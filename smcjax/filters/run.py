@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core import random
-from smcjax.core.arrays import concrete, leading, real, replace
 from smcjax.core.frames import labels_of
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.series import check_observations, check_schedule, subtract_first
 from smcjax.filters import engine
 from smcjax.filters.beliefs import Particles
-from smcjax.filters.bootstrap import Bootstrap
 from smcjax.filters.engine import Event, Problem
-from smcjax.filters.kalman import Kalman
 from smcjax.filters.method import Method
-from smcjax.filters.rao_blackwellised import RaoBlackwellised
+from smcjax.filters.methods.bootstrap import Bootstrap
+from smcjax.filters.methods.kalman import Kalman
+from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.results import FilterResult, FilterState, History, Save
+from smcjax.numerics import random
+from smcjax.numerics.arrays import concrete, leading, real, replace
 
 
 def default_method(model: StateSpaceModel, n: int = 1000) -> Method:

@@ -12,19 +12,19 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from smcjax.core import random
-from smcjax.core.arrays import check_count, each, leading, real, replace, take
 from smcjax.core.frames import Tabular, labels_of
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.parameters import parameter_leaves
-from smcjax.core.sampling import draw_each
+from smcjax.distributions.adapter import draw_each
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
 from smcjax.filters.particle import log_likelihoods, state_law
 from smcjax.filters.results import FilterResult, FilterState, Save
 from smcjax.filters.run import pose, solve, warn_of_caveats
-from smcjax.processes.noise import FractionalNoise
+from smcjax.numerics import random
+from smcjax.numerics.arrays import check_count, each, leading, real, replace, take
+from smcjax.processes.noise.stationary import FractionalNoise
 
 
 class BankState(eqx.Module):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from smcjax.core import random
-from smcjax.core.arrays import check_count, concrete
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.series import Schedule, check_schedule
 from smcjax.core.simulation import Simulation, continue_path
 from smcjax.filters.results import FilterResult, FilterState
 from smcjax.filters.run import blank_failed
+from smcjax.numerics import random
+from smcjax.numerics.arrays import check_count, concrete
 
 
 @eqx.filter_jit

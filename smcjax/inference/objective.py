@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from smcjax.core import random
-from smcjax.core.arrays import concrete, each, exact_sum
 from smcjax.core.coordinates import Coordinates
 from smcjax.core.series import check_observations
-from smcjax.core.threads import cores, side_by_side
 from smcjax.filters import engine
 from smcjax.filters.engine import Problem
 from smcjax.filters.method import Method
 from smcjax.filters.run import pose
+from smcjax.numerics import random
+from smcjax.numerics.arrays import concrete, each, exact_sum
+from smcjax.numerics.threads import cores, side_by_side
 
 State = TypeVar("State")
 BATCH = 8

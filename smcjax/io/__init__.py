@@ -1,6 +1,6 @@
 """Reading series, writing results, plots, and the example data."""
 
 from smcjax.io.example import example_series
-from smcjax.io.reader import read_series
+from smcjax.io.reading.reader import read_series
 
 __all__ = ["example_series", "read_series"]

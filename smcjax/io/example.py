@@ -4,7 +4,7 @@ from importlib.resources import as_file, files
 
 import pandas as pd
 
-from smcjax.io.reader import read_series
+from smcjax.io.reading.reader import read_series
 
 CREDIT = "pound/yen, 2012-2021, derived from the European Central Bank's euro reference rates"
 

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from smcjax.inference.diagnostics import Diagnosis
-from smcjax.inference.fitting import FitResult
+from smcjax.inference.checks.diagnose import Diagnosis
+from smcjax.inference.fitting.fit import FitResult
 from smcjax.io.returns import elapsed
 from smcjax.io.writer import replacing
 

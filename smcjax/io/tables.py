@@ -8,8 +8,8 @@ from jaxtyping import Array
 from smcjax.core.simulation import Simulation
 from smcjax.filters.results import FilterResult, Save
 from smcjax.inference.bank import BankResult
-from smcjax.inference.posterior import Posterior
-from smcjax.inference.smoothing import SmoothResult
+from smcjax.inference.posterior.sample import Posterior
+from smcjax.inference.smoothing.smooth import SmoothResult
 
 
 def volatility(log_variance: Array) -> Array:

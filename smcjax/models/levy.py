@@ -16,18 +16,18 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from smcjax.core import gaussian
-from smcjax.core.arrays import real, replace
 from smcjax.core.constraints import Covariance
-from smcjax.core.gaussian import Affine, Moments, as_affine
-from smcjax.core.linalg import diagonal, matmul
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import Caveat, Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.models.linear_gaussian import check_shape
-from smcjax.processes.drivers import Brownian, Driver, GeneralisedHyperbolic
-from smcjax.processes.jump_laws import JumpLaw, TailProposal
-from smcjax.processes.linear_sde import Dynamics, General
+from smcjax.numerics import gaussian
+from smcjax.numerics.arrays import real, replace
+from smcjax.numerics.gaussian import Affine, Moments, as_affine
+from smcjax.numerics.linalg import diagonal, matmul
+from smcjax.processes.levy.drivers import Brownian, Driver, GeneralisedHyperbolic
+from smcjax.processes.levy.jump_laws import JumpLaw, TailProposal
+from smcjax.processes.levy.linear_sde import Dynamics, General
 
 
 class Sensor(Parameterised):

@@ -14,18 +14,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from smcjax.core import random
-from smcjax.core.arrays import real, replace
 from smcjax.core.constraints import Positive
-from smcjax.core.distributions import Distribution, Normal, StudentT
-from smcjax.core.memory import check_history_fits
 from smcjax.core.model import Caveat, StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
-from smcjax.core.sampling import Extended
+from smcjax.distributions.adapter import Extended
+from smcjax.distributions.base import Distribution, Normal, StudentT
 from smcjax.models.volatility import ReturnLaw
-from smcjax.processes.arma import INVERTIBLE, STATIONARY
-from smcjax.processes.noise import FractionalNoise, Noise
-from smcjax.processes.prediction import Predictor
+from smcjax.numerics import random
+from smcjax.numerics.arrays import real, replace
+from smcjax.numerics.memory import check_history_fits
+from smcjax.processes.noise.arma import INVERTIBLE, STATIONARY
+from smcjax.processes.noise.prediction import Predictor
+from smcjax.processes.noise.stationary import FractionalNoise, Noise
 
 
 class UnknownScale(Parameterised):

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from smcjax.core.arrays import real, replace
 from smcjax.core.constraints import Positive
 from smcjax.core.model import Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.models.levy import LevyStateSpace
-from smcjax.processes.drivers import Driver
-from smcjax.processes.linear_sde import Damped, Dynamics, MeanReverting
+from smcjax.numerics.arrays import real, replace
+from smcjax.processes.levy.drivers import Driver
+from smcjax.processes.levy.linear_sde import Damped, Dynamics, MeanReverting
 
 
 class PositionSensor(Parameterised):

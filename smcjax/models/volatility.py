@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from smcjax.core.constraints import Interval, Positive
-from smcjax.core.distributions import Distribution, Normal, StudentT
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
+from smcjax.distributions.base import Distribution, Normal, StudentT
 
 _LOWEST = -55.0
 _FINITE_VARIANCE = Interval(2, float("inf"))

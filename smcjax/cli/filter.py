@@ -1,0 +1,124 @@
+"""`smcjax filter`."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax.cli import catalogue, terminal
+from smcjax.cli.data import Data, report
+from smcjax.cli.filter_reports import FollowUp
+from smcjax.cli.options import After, Input, Output
+from smcjax.filters.pieces import run_in_pieces
+from smcjax.filters.results import FilterResult, Save
+from smcjax.filters.run import default_method
+from smcjax.io import tables, writer
+from smcjax.numerics.arrays import check_count
+
+
+def check_health(result: FilterResult, data: Data, particles: int) -> dict[str, Any]:
+    """Refuse a failed run, warn of a collapsed one, and describe its weakest step."""
+    if not result.ok:
+        raise ValueError(
+            f"no particle can explain the observation at {data.time(int(result.failed_at))}; "
+            "check that value and the parameters"
+        )
+    ess = np.asarray(result.ess)
+    worst, collapsed = int(ess.argmin()), int((ess < max(particles / 100, 1.5)).sum())
+    if collapsed:
+        terminal.warn(
+            f"the ESS collapsed to {ess[worst]:.1f} of {particles} at {data.time(worst)} "
+            f"(observation {data.series.iloc[worst]:.6g})"
+            + (f", the worst of {collapsed} such times" if collapsed > 1 else "")
+            + "; check the data there, or use more --particles"
+        )
+    return {"mean_ess": ess.mean(), "lowest_ess": ess[worst], "lowest_ess_time": data.time(worst)}
+
+
+def _check_units(mu: float, data: Data) -> None:
+    """Warn of a level of volatility that was meant for returns in other units."""
+    seen = float(data.series.std())
+    if seen > 0 and abs(mu / 2 - np.log(seen)) > np.log(20):
+        terminal.warn(
+            f"mu={mu:.3g} is far from the log-variance of these returns, {2 * np.log(seen):.3g}; "
+            "check that both are in percent, or neither"
+        )
+
+
+def run(
+    file: Path | None,
+    name: str | None,
+    settings: list[str],
+    stored: Path | None,
+    particles: int | None,
+    after: After,
+    source: Input,
+    output: Output,
+) -> None:
+    name, given = (name or "sv", {}) if stored is None else catalogue.load_parameters(stored, name)
+    family = catalogue.FAMILIES[name]
+    given |= catalogue.parse_settings(settings, family)
+    if after.forecast is not None:
+        check_count("--forecast", after.forecast)
+    data = family.load(file, source)
+    parameters, estimated = catalogue.complete(family, data, given)
+    model = family.build(**parameters)
+    if "mu" in given:
+        _check_units(given["mu"], data)
+    if estimated and after.forecast is not None:
+        terminal.warn(
+            "this forecast rests on rough moment estimates; "
+            "run smcjax fit, and pass its fit.json as --parameters"
+        )
+    particles = family.particles if particles is None else particles
+    method = default_method(model, particles)
+    if output.out is not None:
+        names = ["filter.csv", "filter.json", "filter.png", "forecast.csv"]
+        writer.claim(output.out, [*names, "diagnostics.csv", "diagnostics.png"], [file, stored])
+
+    save = Save() if output.out is None or family.takes_prices else tables.VOLATILITY
+    with terminal.progress("filtering") as advance:
+        key = jax.random.key(output.seed)
+        result = run_in_pieces(
+            model, data.series, method, key, data.times, save, advance, family.piece
+        )
+    health = check_health(result, data, particles)
+    more = FollowUp(model, data, result, particles, key, output)
+    smoothed = more.smooth() if after.smooth else {}
+    if after.forecast is not None:
+        more.forecast(after.forecast)
+    if after.diagnose:
+        more.diagnose()
+
+    if output.out is not None:
+        from smcjax.io import plots
+
+        tabulate, draw = (
+            (tables.motion_table, plots.motion_plot)
+            if family.takes_prices
+            else (tables.volatility_table, plots.volatility_plot)
+        )
+        table = tabulate(data.series, result).assign(**smoothed)
+        writer.write_csv(output.out / "filter.csv", table)
+        plots.save(draw(table, data.title), output.out / "filter.png")
+    summary = {
+        "model": name,
+        "log_likelihood": result.log_likelihood,
+        "parameters": parameters,
+        "moment_estimates": estimated,
+        "particles": particles,
+        "seed": output.seed,
+    }
+    facts = {
+        "Model": f"{family.title}, {particles} particles",
+        **catalogue.describe(parameters, estimated),
+        "Log-likelihood": f"{result.log_likelihood:.2f}",
+        "ESS": "mean {mean_ess:.0f}, lowest {lowest_ess:.0f} at {lowest_ess_time}".format(**health),
+    }
+    report(
+        output,
+        "filter",
+        summary | data.summary() | health | more.summary,
+        data.facts() | facts | more.facts,
+    )

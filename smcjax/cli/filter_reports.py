@@ -1,0 +1,86 @@
+"""What `smcjax filter` does on request after filtering: smooth, forecast, and check the model."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from smcjax.cli.data import Data
+from smcjax.cli.options import Output
+from smcjax.core.model import StateSpaceModel
+from smcjax.filters.results import FilterResult
+from smcjax.filters.run import default_method
+from smcjax.inference.checks.diagnose import diagnose
+from smcjax.inference.forecasting import forecast
+from smcjax.inference.smoothing.smooth import smooth
+from smcjax.io import tables, writer
+
+
+@dataclasses.dataclass
+class FollowUp:
+    """A finished filter, and what has been added to its summary and its printed facts."""
+
+    model: StateSpaceModel
+    data: Data
+    result: FilterResult
+    particles: int
+    key: PRNGKeyArray
+    output: Output
+    summary: dict[str, Any] = dataclasses.field(default_factory=dict)
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def smooth(self) -> dict[str, np.ndarray]:
+        """The smoothed columns for the filter's table."""
+        method = default_method(self.model, min(self.particles, 2000))  # it keeps T by N
+        smoothed = smooth(self.model, self.data.series, method, key=self.key, times=self.data.times)
+        counts = np.asarray(smoothed.distinct_ancestors)
+        self.summary["smoothing"] = {
+            "median_ancestors": np.median(counts),
+            "fewest_ancestors": counts.min(),
+        }
+        self.facts["Smoothing"] = (
+            f"rests on {np.median(counts):.0f} distinct ancestors a step, at least {counts.min()}"
+        )
+        return tables.smoothed_columns(smoothed)
+
+    def forecast(self, horizon: int) -> None:
+        times, elapsed = None, self.data.elapsed
+        if self.data.timed:
+            gaps = np.diff(elapsed)
+            times = elapsed[-1] + np.median(gaps[gaps > 0]) * np.arange(1, horizon + 1)
+        future = forecast(self.model, self.result, horizon, key=self.key, draws=20_000, times=times)
+        table = (
+            tables.risk_table(future)
+            if times is None
+            else tables.path_table(future, times - elapsed[-1])
+        )
+        self.summary["forecast"] = table.to_dict("list")
+        for step in sorted({1, horizon}):
+            self.facts[f"{step} ahead"] = "  ".join(
+                f"{name}={value:.6g}" for name, value in table.loc[step].items()
+            )
+        if self.output.out is not None:
+            writer.write_csv(self.output.out / "forecast.csv", table)
+
+    def diagnose(self) -> None:
+        method = default_method(self.model, self.particles)
+        found = diagnose(self.model, self.data.series, method, key=self.key, times=self.data.times)
+        scores = {
+            "uniformity_p_value": found.uniformity,
+            "mean_log_score": np.nanmean(found.log_score),
+            "mean_crps": np.nanmean(found.crps),
+            "log_likelihood_sd": found.log_likelihood_variance**0.5,
+        }
+        self.summary["diagnostics"] = scores
+        self.facts["Checks"] = "  ".join(f"{name}={value:.3g}" for name, value in scores.items())
+        self.facts["Particles"] = found.advice
+        if self.output.out is not None:
+            from smcjax.io import plots
+
+            writer.write_csv(
+                self.output.out / "diagnostics.csv", found.to_dataframe().rename_axis("time")
+            )
+            plots.save(
+                plots.diagnostic_plot(found, self.data.title), self.output.out / "diagnostics.png"
+            )

@@ -1,0 +1,120 @@
+"""`smcjax fit`."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax.cli import catalogue, terminal
+from smcjax.cli.data import Data, report
+from smcjax.cli.options import Input, Output
+from smcjax.filters.method import Method
+from smcjax.filters.run import default_method
+from smcjax.inference.fitting.fit import FitResult, fit
+from smcjax.inference.posterior.sample import sample_posterior
+from smcjax.io import tables, writer
+
+
+def _rows(parameters: dict[str, Any], result: FitResult) -> dict[str, str]:
+    rows = {"Parameter": f"{'estimate':>12}  standard error"}
+    for name, values in parameters.items():
+        errors = np.ravel(result.standard_errors.get(name, np.nan))
+        for k, value in enumerate(np.ravel(values)):
+            error = (
+                "fixed"
+                if name in result.fixed
+                else f"{errors[k]:.3g}"
+                if result.converged
+                else "none"
+            )
+            rows[f"  {name}{k + 1 if np.ndim(values) else ''}"] = f"{value:>12.5g}  {error}"
+    return rows
+
+
+def _sample(result: FitResult, data: Data, method: Method | None, output: Output) -> dict[str, Any]:
+    key, priors = jax.random.key(output.seed), dict.fromkeys(result.parameters)
+    with terminal.progress("sampling") as advance:
+        posterior = sample_posterior(
+            result.model, data.series, priors, method, key=key, times=data.times, progress=advance
+        )
+    draws = tables.draws_table(posterior)
+    if output.out is not None:
+        writer.write_csv(output.out / "posterior.csv", draws)
+    described = draws.describe([0.05, 0.95]).rename({"std": "sd", "5%": "q05", "95%": "q95"})
+    return {
+        "parameters": described.loc[["mean", "sd", "q05", "q95"]].to_dict(),
+        "r_hat": posterior.r_hat,
+        "ess": posterior.ess,
+        "mixed": posterior.mixed,
+    }
+
+
+def run(
+    file: Path | None,
+    name: str,
+    settings: list[str],
+    fixed: list[str],
+    posterior: bool,
+    particles: int | None,
+    source: Input,
+    output: Output,
+) -> None:
+    family = catalogue.FAMILIES[name]
+    given = catalogue.parse_settings(settings, family)
+    data = family.load(file, source)
+    start, _ = catalogue.complete(family, data, given)
+    model = family.build(**start)
+    method = None if particles is None else default_method(model, particles)
+    if output.out is not None:
+        writer.claim(output.out, ["fit.json", "fit.png", "posterior.csv"], [file])
+
+    free = ["scale"] if "delta" in fixed and "scale" not in fixed and start.get("delta") else []
+    with terminal.progress("fitting") as advance:
+        result = fit(
+            model,
+            data.series,
+            method,
+            key=jax.random.key(output.seed),
+            times=data.times,
+            fixed=fixed,
+            free=free,
+            progress=lambda stage, count: advance(count, None, stage),
+        )
+    parameters, total = start | result.parameters, float(result.log_likelihood)
+    aic, bic = (penalty * result.size - 2 * total for penalty in (2, math.log(data.count)))
+
+    if output.out is not None:
+        from smcjax.io import plots
+
+        plots.save(plots.trace_plot(result, data.title), output.out / "fit.png")
+    summary: dict[str, Any] = {
+        "model": name,
+        "log_likelihood": total,
+        "parameters": parameters,
+        "standard_errors": result.standard_errors,
+        "fixed": [name for name in result.fixed if name in start],
+        "converged": result.converged,
+        "message": result.message,
+        "aic": aic,
+        "bic": bic,
+        "steps": result.steps,
+        "skipped_steps": result.skipped,
+        "seed": output.seed,
+    }
+    facts = {
+        "Model": family.title,
+        "Outcome": f"{result.message} ({result.steps} gradient steps, {result.skipped} skipped)",
+        "Log-likelihood": f"{total:.2f}",
+        "AIC, BIC": f"{aic:.2f}, {bic:.2f}",
+        **_rows(parameters, result),
+    }
+    if "scale" in result.fixed and "scale" not in fixed:
+        facts["Note"] = "delta and scale are not separately identified, so scale is held fixed"
+    if posterior:
+        summary["posterior"] = _sample(result, data, method, output)
+        facts["Posterior"] = "mean (5% to 95%), under weak priors about the estimates"
+        for label, row in summary["posterior"]["parameters"].items():
+            facts[f"  {label} "] = "{mean:>12.5g}  ({q05:.4g} to {q95:.4g})".format(**row)
+    report(output, "fit", summary | data.summary(), data.facts() | facts)

@@ -1,0 +1,1 @@
+"""Filtering methods, one a file."""

@@ -1,0 +1,45 @@
+"""The auxiliary particle filter of Pitt and Shephard (1999)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from smcjax.core.model import StateSpaceModel, Step, require
+from smcjax.filters.beliefs import Particles
+from smcjax.filters.methods.guided import Guided
+from smcjax.filters.relaxed import OptimalTransport
+from smcjax.filters.weights import Weights
+
+
+class Auxiliary(Guided):
+    """Resample by W exp(eta), where eta = `model.lookahead` foresees the observation.
+
+    Offspring carry the weight sum(W exp(eta)) / (N exp(eta)), which keeps the likelihood
+    unbiased. They move by the model's proposal if it has one, or else its transition.
+    """
+
+    def check(self, model: StateSpaceModel) -> None:
+        require(model, "lookahead(x, y, step)", "Auxiliary", "Bootstrap")
+        if isinstance(self.resampler, OptimalTransport):
+            raise TypeError(
+                "Auxiliary needs true ancestors, which OptimalTransport lacks; use Guided"
+            )
+
+    def select(
+        self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[PyTree, Array, Array]:
+        eta = jax.vmap(lambda x: model.lookahead(x, jnp.nan_to_num(y), step))(belief.particles)
+        eta = jnp.where(jnp.isnan(y).any(), 0.0, jax.lax.stop_gradient(eta))
+        tilted = Weights.of(belief.log_weights + eta)
+
+        def resample() -> tuple[PyTree, Array, Array]:
+            parents, log_weights, ancestors = self.resample(
+                Particles(belief.particles, tilted), key
+            )
+            return parents, log_weights + (tilted.log_total - eta[ancestors]), ancestors
+
+        parents, log_weights, ancestors = self.maybe(belief, tilted, resample)
+        # A NaN from the lookahead must fail the run even when nothing was resampled.
+        return parents, jnp.where(jnp.isnan(tilted.log_total), jnp.nan, log_weights), ancestors

@@ -1,0 +1,109 @@
+"""Sequential MCMC within Kalman updates (Kindap and Godsill, Eqs. 19 to 29)."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from smcjax.core.model import Step
+from smcjax.distributions.adapter import draw_each
+from smcjax.filters import mixture
+from smcjax.filters.beliefs import Gaussian
+from smcjax.filters.method import Method, StepInfo
+from smcjax.filters.mixture import Component
+from smcjax.filters.weights import Weights
+from smcjax.numerics import random
+from smcjax.numerics.arrays import check_count, gather, tangent_only
+from smcjax.numerics.gaussian import Moments, as_moments
+
+
+def _chain(log_weights: Array, key: PRNGKeyArray) -> Array:
+    """Which proposal an independence sampler holds after each (Eq. 26)."""
+    thresholds = log_weights - jnp.log(random.uniform(key, log_weights.shape))
+
+    def consider(held: Array, index: Array) -> tuple[Array, Array]:
+        held = jnp.where(thresholds[index] >= log_weights[held], index, held)
+        return held, held
+
+    return jax.lax.scan(consider, jnp.int32(0), jnp.arange(len(log_weights), dtype=jnp.int32))[1]
+
+
+def _collapse(weights: Weights, parts: Moments) -> Moments:
+    """The Gaussian with a mixture's moments (Eqs. 28 and 29)."""
+    mean = weights.average(parts.mean)
+    offsets = parts.mean - mean
+    return Moments(mean, weights.average(parts.cov + offsets[:, :, None] * offsets[:, None, :]))
+
+
+class SequentialMCMC(Method):
+    """Metropolis-Hastings over each interval's jumps, collapsed to one Gaussian a step.
+
+    Proposals do not depend on the chain, so their Kalman updates run at once, and only
+    the accept step is sequential. The likelihood increment is the mean over all
+    proposals; the mean along the chain would be biased upward.
+
+    Attributes:
+        n: the number of proposals a step.
+        burn_in: how many of the chain's first states to leave out; n // 10 by default.
+        proposal: "tail" finds large jumps; "prior" is the published method.
+        keep_jumps: put the chain's latent draws in `extras["jumps"]`.
+    """
+
+    n: int = eqx.field(static=True)
+    burn_in: int | None = eqx.field(static=True, default=None, kw_only=True)
+    proposal: str = eqx.field(static=True, default="tail", kw_only=True)
+    keep_jumps: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("n, the number of proposals,", self.n, 2)
+        if self.burn_in is not None and check_count("burn_in", self.burn_in, 0) >= self.n:
+            raise ValueError(f"burn_in must be below n = {self.n}, got {self.burn_in}")
+
+    def check(self, model: Any) -> None:
+        mixture.check_conditionally_gaussian(model, "SequentialMCMC", self.proposal)
+        if model.remembers_latent:
+            raise TypeError(
+                "SequentialMCMC needs a latent variable with no memory; use RaoBlackwellised"
+            )
+
+    def init(
+        self, model: Any, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[Gaussian, StepInfo]:
+        pair = model.initial_moments(step)
+        first, log_increment = mixture.condition(model, None, as_moments(pair), y, step)
+        belief = Gaussian(*first.moments, jnp.ndim(pair[0]) == 0)
+        # No interval has passed: no jumps, and nothing to reject.
+        later = jax.eval_shape(lambda: self.step(model, belief, y, step, key)[1].extras)
+        extras = jax.tree.map(jnp.zeros_like, later) | {"acceptance_rate": jnp.ones(())}
+        return belief, StepInfo(log_increment, jnp.full((), float(self.n)), None, extras)
+
+    def step(
+        self, model: Any, belief: Gaussian, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[Gaussian, StepInfo]:
+        keys, before = random.streams(random.as_key(key)), Moments(belief.mean, belief.cov)
+        law = mixture.latent_law(model, Component(None, before), y, step, self.proposal, False)
+        (z, log_ratios), scores = draw_each(lambda _: law, None, keys[0], self.n)
+        parts, log_likelihoods, _ = jax.vmap(lambda z: mixture.advance(model, z, before, y, step))(
+            z
+        )
+        weights = Weights.of(log_likelihoods + log_ratios + tangent_only(scores) - math.log(self.n))
+
+        chain = _chain(jax.lax.stop_gradient(weights.raw), keys[1])
+        kept = chain[self.n // 10 if self.burn_in is None else self.burn_in :]
+        visits = Weights.of(jnp.log(jnp.zeros(self.n).at[kept].add(1.0)))
+        # An accept step has no gradient. The weighted mixture estimates the same moments, and has.
+        moments = jax.tree.map(
+            lambda value, smooth: jax.lax.stop_gradient(value) + tangent_only(smooth),
+            _collapse(visits, parts.moments),
+            _collapse(weights, parts.moments),
+        )
+        extras = visits.average(jax.vmap(lambda z: model.report_latent(z))(z))
+        extras["acceptance_rate"] = jnp.mean(chain[1:] != chain[:-1], dtype=weights.ess.dtype)
+        if self.keep_jumps:
+            extras["jumps"] = gather(z, kept)
+        return Gaussian(moments.mean, moments.cov, belief.scalar), StepInfo(
+            weights.log_total, weights.ess, None, extras
+        )

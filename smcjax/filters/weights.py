@@ -1,0 +1,67 @@
+"""Importance weights, held in log space."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from smcjax.numerics.arrays import leading, real, tangent_only
+
+
+def _weighted_sum(weights: Array, values: Array) -> tuple[Array, Array]:
+    """The plain and the weighted sum over particles.
+
+    XLA's CPU backend turns a product of two vectors into a slow reduction, but runs a
+    matrix times a vector in SIMD. The two-row matrix is built once and serves every sum.
+    """
+    rows = jnp.stack([jnp.ones_like(weights), weights])
+    sums = jnp.tensordot(rows, values, 1, precision="highest")
+    return sums[0], sums[1]
+
+
+class Weights(eqx.Module):
+    """Unnormalised log-weights, with the sums that a step needs from them.
+
+    Normalising is left to the readers, where it fuses with their own work. A NaN among
+    the log-weights, or no finite one, makes `log_total` NaN.
+    """
+
+    raw: Float[Array, " n"]
+    peak: Float[Array, ""]
+    scaled_total: Float[Array, ""]
+    ess: Float[Array, ""]
+
+    @classmethod
+    def of(cls, log_weights: Float[Array, " n"]) -> Self:
+        peak = jnp.max(jax.lax.stop_gradient(log_weights))
+        scaled = jnp.exp(log_weights - peak)
+        total, squares = _weighted_sum(*[jax.lax.stop_gradient(scaled)] * 2)
+        total += tangent_only(scaled.sum())  # cheaper to differentiate than the product
+        ess = jax.lax.stop_gradient(total**2 / squares)
+        return cls(log_weights, peak, total, jnp.clip(ess, 1, len(log_weights)))
+
+    @property
+    def scaled(self) -> Float[Array, " n"]:
+        """Weights whose largest is 1."""
+        return jnp.exp(self.raw - self.peak)
+
+    @property
+    def log_total(self) -> Float[Array, ""]:
+        """The logarithm of the sum of the weights."""
+        return self.peak + jnp.log(self.scaled_total)
+
+    @property
+    def log_normalised(self) -> Float[Array, " n"]:
+        """Logarithms of weights that sum to 1."""
+        return (self.raw - self.peak) - jnp.log(self.scaled_total)
+
+    def average(self, values: PyTree) -> PyTree:
+        """The weighted mean of each leaf. A particle of zero weight may hold anything."""
+
+        def mean(leaf: Array) -> Array:
+            values = jnp.where(leading(self.scaled, leaf) == 0, 0.0, real(leaf))
+            return _weighted_sum(self.scaled, values)[1] / self.scaled_total
+
+        return jax.tree.map(mean, values)

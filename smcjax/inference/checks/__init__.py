@@ -1,0 +1,1 @@
+"""Checking a model, and a filter's own error."""

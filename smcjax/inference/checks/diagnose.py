@@ -1,0 +1,153 @@
+"""`diagnose`: checking a model by its one-step predictions."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from smcjax.core.frames import Tabular, labels_of
+from smcjax.core.model import StateSpaceModel
+from smcjax.distributions.adapter import draw_each
+from smcjax.filters import engine
+from smcjax.filters.engine import Event, Problem
+from smcjax.filters.method import Method
+from smcjax.filters.particle import state_law
+from smcjax.filters.run import blank_failed, pose
+from smcjax.inference.checks.lineage_variance import LineageVariance
+from smcjax.numerics import gaussian, random
+from smcjax.numerics.arrays import check_count, real, replace
+from smcjax.numerics.gaussian import Moments, as_affine, as_moments
+from smcjax.numerics.linalg import diagonal
+
+
+class Diagnosis(Tabular):
+    """The outcome of `diagnose`. Scores are NaN where the observation is missing.
+
+    Attributes:
+        pit: the probability integral transform of each component, randomised for counts.
+            Under the true model they are uniform, and independent over time.
+        log_score: the log predictive density; higher is better.
+        crps: the continuous ranked probability score of each component; lower is better.
+        log_likelihood_variance: between runs with other keys, estimated from this one.
+        particles: how many the run had; 0 if it was exact.
+    """
+
+    columns: ClassVar[tuple[str, ...]] = ("pit", "log_score", "crps")
+    pit: Array
+    log_score: Array
+    crps: Array
+    log_likelihood: Array
+    log_likelihood_variance: Array
+    ok: Array
+    particles: int = eqx.field(static=True)
+
+    def particles_for(self, sd: float = 1.0) -> int:
+        """Roughly how many particles give the log-likelihood this standard deviation."""
+        return max(math.ceil(self.particles * float(self.log_likelihood_variance) / sd**2), 10)
+
+    @property
+    def uniformity(self) -> float:
+        """The Kolmogorov-Smirnov p-value of the transforms; the least over components."""
+        from scipy import stats
+
+        columns = np.asarray(self.pit).reshape(len(self.pit), -1)
+        return float(np.min(stats.ks_1samp(columns, stats.uniform.cdf, nan_policy="omit").pvalue))
+
+    @property
+    def advice(self) -> str:
+        """On the number of particles, in words."""
+        if not self.ok:
+            return "the run failed, so there is no estimate"
+        if not self.particles:
+            return "the log-likelihood is exact"
+        return (
+            f"with {self.particles} particles the log-likelihood has a standard deviation near "
+            f"{self.log_likelihood_variance**0.5:.2g}; about {self.particles_for(1)} suit "
+            f"posterior sampling (1 nat), and {self.particles_for(0.3)} comparing models (0.3)"
+        )
+
+
+def _exact_scores(event: Event) -> tuple[Array, Array]:
+    model, before, _, info, y, step, _ = event
+    if info.moves is None:
+        state = as_moments(model.initial_moments(step))
+    else:
+        state = gaussian.predict(Moments(before.mean, before.cov), info.moves)
+    mean, cov = gaussian.predict(state, as_affine(model.linear_observation(None, step)))
+    scale = jnp.sqrt(diagonal(cov)).reshape(y.shape)
+    z = (y - mean.reshape(y.shape)) / scale
+    return norm.cdf(z), scale * (
+        z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / math.sqrt(math.pi)
+    )
+
+
+def _sampled_scores(event: Event, count: int) -> tuple[Array, Array]:
+    model, before, _, _, y, step, key = event
+    keys = random.streams(random.streams(key, 4)[3], 4)
+    parents = None if before is None else before.sample(model, keys[0], count)
+    states, _ = draw_each(state_law(model, step), parents, keys[1], count)
+    draws = real(draw_each(lambda x: model.observation(x, step), states, keys[2], count)[0])
+    # The observation's rank among the draws, with ties broken at random, is exactly uniform.
+    rank = (draws < y).sum(axis=0) + random.uniform(keys[3], y.shape) * (
+        1 + (draws == y).sum(axis=0)
+    )
+    crps = (
+        jnp.abs(draws - y).mean(axis=0)
+        - jnp.abs(draws - jnp.roll(draws, 1, axis=0)).mean(axis=0) / 2
+    )
+    return jnp.where(jnp.isnan(y), jnp.nan, rank / (count + 1)), crps
+
+
+@eqx.filter_jit
+def _diagnose(problem: Problem, draws: int) -> Diagnosis:
+    method, n = problem.method, problem.method.particles_held
+
+    def record(memory: LineageVariance | None, event: Event) -> tuple[PyTree, PyTree]:
+        info = event.info
+        if n:
+            selected = (
+                jnp.full(n, 1 / n) if info.selected is None else jax.nn.softmax(info.selected)
+            )
+            weights = jnp.exp(event.after.log_weights)
+            memory = (memory or LineageVariance.start(n)).after(
+                event.step.index, info.ancestors, selected, weights
+            )
+        scores = _sampled_scores(event, draws) if method.random else _exact_scores(event)
+        return memory, (scores, info.ess, jnp.isnan(event.y).all())
+
+    run = engine.run(problem, record)
+    scores, ess, missing = run.rows
+    size = getattr(method, "n", 0)
+    # Without lineages, each step's proposals are independent of those before.
+    variance = run.memory.total if n else jnp.sum(1 / ess - 1 / size) if size else real(0.0)
+    pit, crps = blank_failed(run.failed, scores)
+    log_score = jnp.where(missing, jnp.nan, run.log_increments)
+    return Diagnosis(
+        pit, log_score, crps, run.log_likelihood, variance, run.state.failed_at < 0, size
+    )
+
+
+def diagnose(
+    model: StateSpaceModel,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    times: Any = None,
+    inputs: PyTree = None,
+    draws: int = 500,
+) -> Diagnosis:
+    """Score each observation against its prediction from those before.
+
+    Args:
+        draws: from each predictive distribution; `Kalman` needs none.
+
+    The other arguments are those of `run_filter`.
+    """
+    result = _diagnose(pose(model, y, method, key, times, inputs), check_count("draws", draws, 2))
+    return replace(result, labels=labels_of(y))

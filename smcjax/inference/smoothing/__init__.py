@@ -1,0 +1,1 @@
+"""The state at each step, given later observations too."""

@@ -1,0 +1,163 @@
+"""Passes from the end of a filtered series to its start."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from smcjax.core.model import Step
+from smcjax.distributions.adapter import draw_each, log_prob
+from smcjax.distributions.base import MultivariateNormal
+from smcjax.filters.resampling import systematic
+from smcjax.filters.weights import Weights
+from smcjax.numerics import gaussian, random
+from smcjax.numerics.arrays import gather, join, real, select, take
+from smcjax.numerics.gaussian import Affine, Moments
+from smcjax.numerics.linalg import diagonal, matmul
+
+_EARLIER, _LATER = slice(None, -1), slice(1, None)
+
+
+class Trail(NamedTuple):
+    """What a filter left at each step. The Kalman filter leaves one particle.
+
+    `values` are states, or `Moments` where each particle is a Gaussian, which has `moves`.
+    """
+
+    values: PyTree
+    log_weights: Array
+    ancestors: Any
+    moves: Affine | None
+    steps: Step | None
+
+
+def _distinct(indices: Array, n: int) -> Array:
+    return jnp.zeros(n, jnp.int32).at[indices].set(1).sum()
+
+
+def _choose(log_weights: Array, key: PRNGKeyArray, count: int) -> Array:
+    """Indices that are each distributed by weight, in O(N) with no search."""
+    keys, n = random.streams(key), len(log_weights)
+    places = (random.uniform(keys[0], (count,)) * n).astype(jnp.int32)
+    return gather(systematic(keys[1], jnp.exp(log_weights - log_weights.max())), places)
+
+
+def _backwards(back: Callable[..., tuple], last: tuple, rows: PyTree, key: PRNGKeyArray) -> PyTree:
+    """Scan `back(carry, row, key)` from the last step to the first; stack all the carries."""
+    length = len(jax.tree.leaves(rows)[0])
+
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        return (back(carry, *inputs),) * 2
+
+    earlier = jax.lax.scan(
+        step, last, (rows, random.fold_in(key, jnp.arange(length))), reverse=True
+    )[1]
+    return join([earlier, take(last, None)])
+
+
+def backward_simulation(
+    model: Any, trail: Trail, key: PRNGKeyArray, count: int
+) -> tuple[PyTree, Array]:
+    """Paths (time first) by an MCMC backward kernel, and how many particles they pass through.
+
+    A path starts at its own ancestor, proposes a particle by weight, and accepts by the
+    ratio of transition densities. That costs O(1) a path a step.
+    """
+
+    def back(carry: tuple, row: tuple, key: PRNGKeyArray) -> tuple:
+        (indices, later), (values, log_weights, ancestors, step) = carry, row
+        keys = random.streams(key)
+        density = jax.vmap(lambda x, new: log_prob(model.transition(x, step), new))
+        held, offered = gather(ancestors, indices), _choose(log_weights, keys[0], count)
+        gain = density(gather(values, offered), later) - density(gather(values, held), later)
+        indices = jnp.where(jnp.log(random.uniform(keys[1], (count,))) < gain, offered, held)
+        return indices, gather(values, indices)
+
+    keys = random.streams(key)
+    final = _choose(trail.log_weights[-1], keys[0], count)
+    rows = (
+        *take((trail.values, trail.log_weights), _EARLIER),
+        *take((trail.ancestors, trail.steps), _LATER),
+    )
+    indices, states = _backwards(
+        back, (final, gather(take(trail.values, -1), final)), rows, keys[1]
+    )
+    return states, jax.vmap(_distinct, (0, None))(indices, trail.log_weights.shape[1])
+
+
+def _links(trail: Trail) -> PyTree:
+    """For each particle after the first step, its parent's state given its own.
+
+    That is the parent itself or, for Gaussians, the Rauch-Tung-Striebel kernel.
+    """
+    parents = jax.vmap(gather)(take(trail.values, _EARLIER), trail.ancestors[1:])
+    if trail.moves is None:
+        return parents
+    return jax.vmap(jax.vmap(gaussian.reverse))(parents, take(trail.moves, _LATER))
+
+
+def _follow(links: PyTree, values: PyTree) -> PyTree:
+    return jax.vmap(gaussian.predict)(values, links) if isinstance(links, Affine) else links
+
+
+def _moments(values: PyTree, weights: Weights, gaussians: bool) -> tuple[PyTree, PyTree]:
+    centres = values.mean if gaussians else values
+    mean = weights.average(centres)
+    variance = weights.average(jax.tree.map(lambda x, m: (real(x) - m) ** 2, centres, mean))
+    if gaussians:
+        variance += weights.average(jax.vmap(diagonal)(values.cov))
+    return mean, variance
+
+
+def fixed_lag(trail: Trail, lag: int) -> tuple[PyTree, PyTree, Array]:
+    """Moments of each state given `lag` more observations, and how many lineages they rest on."""
+    (length, n), links = trail.log_weights.shape, _links(trail)
+
+    def at(t: Array) -> tuple[PyTree, PyTree, Array]:
+        end = jnp.minimum(t + lag, length - 1)
+
+        def back(k: Array, carry: tuple) -> tuple:
+            indices, values = carry
+            link = gather(take(links, end - 1 - k), indices)
+            earlier = gather(trail.ancestors[end - k], indices), _follow(link, values)
+            return select(end - k > t, earlier, carry)
+
+        carry = (jnp.arange(n, dtype=jnp.int32), take(trail.values, end))
+        indices, values = (
+            jax.lax.fori_loop(0, min(lag, length - 1), back, carry) if length > 1 else carry
+        )
+        weights = Weights.of(trail.log_weights[end])
+        return *_moments(values, weights, trail.moves is not None), _distinct(indices, n)
+
+    return jax.lax.map(at, jnp.arange(length))
+
+
+def rauch_tung_striebel(trail: Trail) -> tuple[Array, Array]:
+    """The exact smoothed means and variances of a Kalman filter's trail."""
+    last, key = take(trail.values, -1), jax.random.key(0)
+    mean, cov = _backwards(
+        lambda later, links, key: _follow(links, later), last, _links(trail), key
+    )
+    return mean[:, 0], jax.vmap(diagonal)(cov[:, 0])
+
+
+def lineage_paths(trail: Trail, key: PRNGKeyArray, count: int) -> PyTree:
+    """Paths (time first) along the final particles' genealogy, drawing any Gaussian states."""
+
+    def draw(moments: Moments, key: PRNGKeyArray) -> Array:
+        return draw_each(lambda m: MultivariateNormal(*m), moments, key, count)[0]
+
+    def back(carry: tuple, row: tuple, key: PRNGKeyArray) -> tuple:
+        (indices, later), (links, ancestors) = carry, row
+        link = gather(links, indices)
+        if isinstance(link, Affine):
+            link = draw(Moments(jax.vmap(matmul)(link.matrix, later) + link.offset, link.cov), key)
+        return gather(ancestors, indices), link
+
+    keys = random.streams(key, 3)
+    final = _choose(trail.log_weights[-1], keys[0], count)
+    last = gather(take(trail.values, -1), final)
+    last = last if trail.moves is None else draw(last, keys[1])
+    return _backwards(back, (final, last), (_links(trail), trail.ancestors[1:]), keys[2])[1]

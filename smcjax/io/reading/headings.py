@@ -1,0 +1,48 @@
+"""What a column's heading says that it holds."""
+
+import re
+
+from smcjax.io.reading.times import fold
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(map(fold, text.split()))
+
+
+DATE = _words("date datum fecha data dato day tag jour dia datetime дата 日期 日付 날짜 tarih")
+TIME = DATE | _words(
+    "time timestamp t ts epoch unix year yr jahr annee ano anno month period step index "
+    "zeit uhrzeit heure hora ora tijd czas время 时间"
+)
+_CLOSE = _words(
+    "close closing schluss schlusskurs cloture fermeture cierre chiusura fechamento slot "
+    "slotkoers zamkniecie kapanış закрытие закрытия 收盘 收盘价 終値 종가"
+)
+_PRICE = _words(
+    "price last observation settle kurs preis zuletzt letzter prix cours dernier precio ultimo "
+    "prezzo preco koers cena цена"
+)
+_QUOTE = _words("bid geld geldkurs")
+_QUALIFIER = _words("adj adjusted unadjusted bereinigt ajuste ajustado")
+_OTHER = _words("prev previous vortag change chg open high low ask offer time date")
+AMOUNT = _words("volume vol volumen size qty quantity umsatz id")
+
+
+def words_of(heading: str) -> set[str]:
+    """The words of a heading, as in "AAPL.Close", "<CLOSE>" and "bidPrice"."""
+    return set(re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))))
+
+
+def value_rank(heading: str) -> int:
+    """How evidently the column is the one wanted: 4 for the close, down to 0."""
+    words = words_of(heading)
+    if words & (_OTHER | AMOUNT):
+        return 0
+    if words & _CLOSE:
+        return 3 if words & _QUALIFIER else 4
+    return 1 if words & _QUOTE else 2 if words & _PRICE else 0
+
+
+def names_time(heading: str) -> bool:
+    words = words_of(heading)
+    return bool(words & (TIME - {"index", "t", "data"})) or (bool(words) and words <= TIME)

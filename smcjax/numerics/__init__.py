@@ -1,0 +1,1 @@
+"""Arrays, linear algebra, random numbers, scans and threads. Nothing here knows of a model."""

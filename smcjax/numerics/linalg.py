@@ -1,0 +1,82 @@
+"""Linear algebra for the small matrices of a filter's step.
+
+Up to `_SMALL` rows the loops are unrolled into elementwise code, which fuses under
+`vmap` where a library call per particle would not. Covariances may be singular.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smcjax.numerics.arrays import safe_sqrt
+
+_SMALL = 6
+
+
+def matmul(a: Float[Array, "i k"], b: Float[Array, "k ..."]) -> Array:
+    """`a @ b`, in full precision on every device."""
+    if not 0 < a.shape[1] <= _SMALL:
+        return jnp.matmul(a, b, precision="highest")
+    columns = a if b.ndim == 1 else a[:, :, None]
+    return functools.reduce(jnp.add, (columns[:, k] * b[k] for k in range(a.shape[1])))
+
+
+def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
+    """`jnp.diagonal` as a strided slice, where JAX's would be a gather."""
+    return jax.lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def gram(a: Float[Array, "i k"]) -> Float[Array, "i i"]:
+    """`a @ a.T`, which is symmetric and has no negative variance whatever the rounding."""
+    return matmul(a, a.T)
+
+
+def _repeat(count: int, body: Callable[[Any, Array], Array], value: Array) -> Array:
+    if count > _SMALL:
+        return jax.lax.fori_loop(0, count, body, value)
+    return functools.reduce(lambda carry, k: body(k, carry), range(count), value)
+
+
+def reciprocal(x: Array) -> Array:
+    """1 / x, and 0 where x is 0."""
+    return jnp.where(x == 0, 0.0, 1 / jnp.where(x == 0, 1.0, x))
+
+
+def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The lower factor of a positive semidefinite matrix.
+
+    A pivot lost in rounding gives a zero column, where the usual factor gives NaN.
+    """
+    rows = jnp.arange(cov.shape[0])
+    floor = 4 * jnp.finfo(cov.dtype).eps * diagonal(cov)
+
+    def add_column(k: Any, factor: Array) -> Array:
+        rest = cov[:, k] - matmul(factor, factor[k])
+        pivot = safe_sqrt(jnp.where(rest[k] <= floor[k], 0.0, rest[k]))
+        column = jnp.where(rows >= k, rest * reciprocal(pivot), 0.0)
+        return jnp.where(rows == k, column[:, None], factor)
+
+    return _repeat(cov.shape[0], add_column, jnp.zeros_like(cov))
+
+
+def solve_lower(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
+    """Forward substitution. Rows with a zero pivot come out as zero."""
+    if b.ndim == 2:
+        return jax.vmap(solve_lower, (None, 1), 1)(factor, b)
+    rows = jnp.arange(factor.shape[0])
+
+    def eliminate(k: Any, x: Array) -> Array:
+        value = x[k] * reciprocal(factor[k, k])
+        return jnp.where(rows == k, value, x - factor[:, k] * value)
+
+    return _repeat(factor.shape[0], eliminate, b)
+
+
+def solve_factored(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
+    """Solve `factor @ factor.T @ x = b`."""
+    inverse = solve_lower(factor, jnp.eye(factor.shape[0], dtype=factor.dtype))
+    return matmul(inverse.T, matmul(inverse, b))

@@ -1,0 +1,1 @@
+"""Subordinators, the Levy processes that they time, and linear SDEs."""

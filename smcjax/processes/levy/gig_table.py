@@ -1,0 +1,149 @@
+"""The Levy measure of the generalised inverse Gaussian process, tabulated for inversion.
+
+With nu = |lambda|, b = gamma^2 / 2 and g(z) = 2 / (pi z |H_nu(z)|^2), its density is
+
+    Q(x) = exp(-b x) / x * [J(x / (2 delta^2)) + max(lambda, 0)],
+    J(s) = 1/pi * integral over z > 0 of g(z) exp(-s z^2) dz.
+
+Everything is done in logarithms, and is differentiable in the three parameters.
+"""
+
+import math
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.scipy.special import gammaln, logsumexp
+from jaxtyping import Array, Float
+
+from smcjax.numerics.arrays import real
+from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
+
+_STEP = 0.15  # of both trapezoid rules, in log z and log w
+_LOG_Z = np.arange(-24, 17, _STEP)
+_LOG_W = np.arange(-42, 5.6, _STEP)
+_CELLS, _ROWS = 384, 4096
+
+
+def log_g(nu: Array, log_z: np.ndarray) -> Array:
+    """log g on a fixed grid, from Nicholson's formula, whose integrand is positive:
+
+    1 / g(z) = 2/pi * integral over w > 0 of K_0(w) cosh(2 nu t) / cosh(t), t = asinh(w / 2z).
+    """
+    w = np.exp(_LOG_W)
+    weights = real(np.log(2 / np.pi * _STEP * w * scipy.special.k0e(w)) - w)
+    t = jnp.arcsinh(real(w) * real(np.exp(-log_z) / 2)[:, None])
+    ratio = jnp.logaddexp(2 * nu * t, -2 * nu * t) - jnp.logaddexp(t, -t)
+    return -logsumexp(weights + ratio, axis=1)
+
+
+def _log_j(lam: Array, log_s: Array) -> Array:
+    # g is the derivative of the Hankel function's phase, which is known near z = 0. That
+    # supplies the mass below the grid, of which there is much when nu is small.
+    nu = jnp.clip(jnp.abs(lam), 1e-3, 0.5)
+    log_t = 2 * nu * (_LOG_Z[0] - _STEP / 2 - math.log(2)) + gammaln(1 - nu) - gammaln(1 + nu)
+    t = jnp.exp(log_t)
+    below = jnp.log(jnp.arctan2(t * jnp.sin(jnp.pi * nu), 1 - t * jnp.cos(jnp.pi * nu)))
+    below = jnp.where(jnp.abs(lam) < 0.5, below, -1e30)
+    masses = jnp.append(below, log_g(lam, _LOG_Z) + real(_LOG_Z + math.log(_STEP)))
+    squares = real(np.exp(2 * np.append(_LOG_Z[0] - 1, _LOG_Z)))
+    inside = jnp.clip(log_s, -30.0, 50.0)  # below this, J is proportional to s^(-1/2)
+    total = logsumexp(masses - jnp.exp(inside)[:, None] * squares, axis=1) - math.log(math.pi)
+    return (
+        total + jnp.maximum(inside - log_s, 0) / 2 - jnp.abs(lam) * jnp.maximum(log_s - inside, 0)
+    )
+
+
+def _log_integral(values: Array, width: Array) -> Array:
+    """Running integrals of exp(values) up to every second point, from minus infinity.
+
+    Simpson's rule on cells of `width`; before the first point, the first slope goes on.
+    """
+    thirds = jnp.stack([values[:-2:2], values[1::2] + math.log(4), values[2::2]])
+    slope = jnp.maximum((values[2] - values[0]) / width, 1e-3)
+    terms = jnp.append(values[0] - jnp.log(slope), logsumexp(thirds, axis=0) + jnp.log(width / 6))
+
+    def add(total: Array, term: Array) -> tuple[Array, Array]:
+        return (jnp.logaddexp(total, term),) * 2
+
+    return jnp.append(terms[0], jax.lax.scan(add, terms[0], terms[1:])[1])
+
+
+def _hermite(at: Array, knots: Array, values: Array, slopes: Array) -> Array:
+    """Cubic interpolation of each row of `values`, over increasing knots."""
+    left = jnp.clip(jnp.searchsorted(knots, at) - 1, 0, len(knots) - 2)
+    width = knots[left + 1] - knots[left]
+    t = (at - knots[left]) / width
+    rise = values[:, left + 1] - values[:, left]
+    bend = (1 - t) * (width * slopes[:, left] - rise) - t * (width * slopes[:, left + 1] - rise)
+    return values[:, left] + t * rise + t * (1 - t) * bend
+
+
+class TailTable(eqx.Module):
+    """log x, log m_1 and log m_2, on an even grid in the log of the rate of jumps above x.
+
+    m_k is the integral of x^k Q(x) below x. Past its ends the table goes on in straight
+    lines, which is exact for the power laws at small sizes and in an untempered tail.
+    """
+
+    start: Float[Array, ""]
+    spacing: Float[Array, ""]
+    rows: Float[Array, "3 n"]
+    end_slopes: Float[Array, "3 2"]
+
+    @classmethod
+    def of(cls, lam: Array, delta: Array, gamma: Array) -> Self:
+        log_core = 2 * jnp.log(jnp.where(delta > 0, delta, 1.0)) + math.log(2)
+        log_cutoff = math.log(2) - 2 * jnp.log(jnp.where(gamma > 0, gamma, 1.0))
+        core, cutoff = (
+            jnp.where(delta > 0, log_core, jnp.inf),
+            jnp.where(gamma > 0, log_cutoff, jnp.inf),
+        )
+        high = jnp.minimum(cutoff + math.log(60), jnp.where(lam < 0, core + 40, jnp.inf))
+        low = jnp.maximum(jnp.minimum(core, cutoff) - 30, high - 90)
+        low, high = jax.lax.stop_gradient((low, high))
+        width = (high - low) / _CELLS
+        log_x = low + width / 2 * jnp.arange(2 * _CELLS + 1)
+
+        log_j = jnp.where(delta > 0, _log_j(lam, log_x - log_core), -jnp.inf)
+        # max(lambda, 0), with half its slope at 0, where J has the opposite kink.
+        ratio = jnp.maximum(lam, 0) * jnp.exp(-jnp.maximum(log_j, -60.0))
+        log_q = jnp.where(
+            delta > 0, log_j + jnp.log1p(ratio), jnp.log(jnp.where(lam > 0, lam, 1.0))
+        )
+        log_q -= jnp.where(gamma > 0, jnp.exp(jnp.minimum(log_x - log_cutoff, 10.0)), 0.0)  # x Q(x)
+
+        integrands = jnp.stack([log_q[::-1], log_q + log_x, log_q + 2 * log_x])
+        integrals = jax.vmap(_log_integral, (0, None))(integrands, width)
+        log_rate, moments = integrals[0], integrals[1:, ::-1]  # from here on, largest size first
+        log_x, log_q = log_x[::-2], log_q[::-2]
+        growth = jnp.exp(log_q + jnp.array([[1], [2]]) * log_x - moments)
+        slopes = -jnp.exp(log_rate - log_q) * jnp.vstack([jnp.ones_like(log_x), growth])
+
+        top = jax.lax.stop_gradient(log_rate[-1])
+        start = jax.lax.stop_gradient(jnp.maximum(log_rate[0], top - 64))
+        spacing = (top - start) / (_ROWS - 1)
+        grid = start + spacing * jnp.arange(_ROWS)
+        rows = _hermite(grid, log_rate, jnp.vstack([log_x, moments]), slopes)
+        ends = jnp.stack([rows[:, 64] - rows[:, 0], slopes[:, -1] * 64 * spacing], axis=1) / 64
+        return cls(start, spacing, rows, ends)
+
+    def read(self, row: int, log_rate: Array) -> Array:
+        """The size (row 0) or a moment (rows 1 and 2) at which larger jumps have this rate."""
+        position = (log_rate - self.start) / self.spacing
+        inside = jnp.clip(position, 0, _ROWS - 1)
+        left = jnp.minimum(inside.astype(jnp.int32), _ROWS - 2)
+        before, after = (jnp.take(self.rows[row], i, mode="clip") for i in (left, left + 1))
+        slope = jnp.where(position < 0, self.end_slopes[row, 0], self.end_slopes[row, 1])
+        value = before + (inside - left) * (after - before) + (position - inside) * slope
+        return jnp.exp(jnp.minimum(value, LARGEST_LOG_SIZE))
+
+    def log_rate_above(self, size: Array, stride: int = 1) -> Array:
+        """The inverse of reading a size, from every `stride`-th row."""
+        positions = jnp.arange(_ROWS)[::stride]
+        log_x, sizes = jnp.log(size), self.rows[0, ::stride]
+        beyond = jnp.minimum(log_x - sizes[-1], 0) / self.end_slopes[0, 1]
+        return self.start + self.spacing * (jnp.interp(-log_x, -sizes, real(positions)) + beyond)

@@ -1,0 +1,1 @@
+"""Correlated Gaussian noise, its prediction, and ARMA processes over it."""
