@@ -14,6 +14,7 @@ from smcjax.batch.chunks import Chunk, Outcome, bytes_needed, run_chunk, shape_o
 from smcjax.batch.config import Table, checked, read_config
 from smcjax.batch.points import Point, fingerprint, plan
 from smcjax.batch.store import Results, Store
+from smcjax.core.capabilities import HasSampleSize
 from smcjax.numerics.arrays import check_count
 from smcjax.numerics.memory import device_bytes
 from smcjax.numerics.threads import cores, side_by_side
@@ -33,7 +34,8 @@ def _runs_per_device(point: Point, memory: int) -> int:
         fitting = _MOST_RUNS
     if jax.default_backend() == "cpu":
         problem = point.task.problem
-        fitting = min(fitting, _CPU_WORK // (len(problem.y) * getattr(problem.method, "n", 10)))
+        size = problem.method.n if isinstance(problem.method, HasSampleSize) else 10
+        fitting = min(fitting, _CPU_WORK // (len(problem.y) * size))
     return min(max(fitting, 1), _MOST_RUNS)
 
 

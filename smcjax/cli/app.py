@@ -88,9 +88,9 @@ def inspect(
     output: Output = _OUTPUT,
 ) -> None:
     """Show how a file is read."""
-    from smcjax.cli.data import inspect
+    from smcjax.cli.inspect import run
 
-    inspect(file, source, output)
+    run(file, source, output)
 
 
 @app.command

@@ -1,4 +1,4 @@
-"""Loading a command's series, reporting its results, and `smcjax inspect`."""
+"""Loading a command's series, and reporting its results."""
 
 import dataclasses
 from pathlib import Path
@@ -58,7 +58,8 @@ class Data:
         }
 
 
-def _read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
+def read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
+    """The series as the file has it, and where it came from."""
     every = source.every
     if every < 1:
         raise ValueError(f"--every must be at least 1, got {every}")
@@ -84,7 +85,7 @@ def load_prices(file: Path | None, source: Input) -> Data:
     """The series that the Langevin model takes."""
     if source.returns:
         raise ValueError("the langevin model takes prices, so leave out --returns")
-    series, origin = _read(file, source)
+    series, origin = read(file, source)
     if series.count() < 3:
         raise ValueError(f"too few values: at least 3 are needed, found {series.count()}")
     warn_of_doubts(series, False)
@@ -94,7 +95,7 @@ def load_prices(file: Path | None, source: Input) -> Data:
 
 def load_returns(file: Path | None, source: Input) -> Data:
     """The series that the volatility models take."""
-    series, origin = _read(file, source)
+    series, origin = read(file, source)
     returns, mean = to_returns(series, source.returns)
     warn_of_doubts(series, source.returns)
     kind = "returns as given" if source.returns else "percent log returns of the prices"
@@ -110,24 +111,3 @@ def report(output: Output, name: str, summary: dict[str, Any], facts: dict[str, 
         print(writer.to_json(summary))
     else:
         terminal.facts(facts)
-
-
-def inspect(file: Path, source: Input, output: Output) -> None:
-    if output.out is not None:
-        writer.claim(output.out, ["inspect.csv", "inspect.json"], [file])
-    series, _ = _read(file, source)
-    warn_of_doubts(series, source.returns)
-    present = series.dropna()
-    summary = {
-        "values": len(present),
-        "missing": len(series) - len(present),
-        "column": series.name,
-        "first_time": time_label(present.index[0]),
-        "first_value": present.iloc[0],
-        "last_time": time_label(present.index[-1]),
-        "last_value": present.iloc[-1],
-    }
-    if output.out is not None:
-        writer.write_csv(output.out / "inspect.csv", series.rename_axis("time").to_frame())
-    facts = {key.replace("_", " ").capitalize(): value for key, value in summary.items()}
-    report(output, "inspect", summary, facts)

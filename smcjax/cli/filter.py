@@ -8,11 +8,11 @@ import numpy as np
 
 from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, report
-from smcjax.cli.filter_reports import FollowUp
+from smcjax.cli.filter_reports import Reports
 from smcjax.cli.options import After, Input, Output
+from smcjax.filters.defaults import default_method
 from smcjax.filters.pieces import run_in_pieces
 from smcjax.filters.results import FilterResult, Save
-from smcjax.filters.run import default_method
 from smcjax.io import tables, writer
 from smcjax.numerics.arrays import check_count
 
@@ -84,7 +84,7 @@ def run(
             model, data.series, method, key, data.times, save, advance, family.piece
         )
     health = check_health(result, data, particles)
-    more = FollowUp(model, data, result, particles, key, output)
+    more = Reports(model, data, result, particles, key, output)
     smoothed = more.smooth() if after.smooth else {}
     if after.forecast is not None:
         more.forecast(after.forecast)

@@ -9,8 +9,8 @@ from jaxtyping import PRNGKeyArray
 from smcjax.cli.data import Data
 from smcjax.cli.options import Output
 from smcjax.core.model import StateSpaceModel
+from smcjax.filters.defaults import default_method
 from smcjax.filters.results import FilterResult
-from smcjax.filters.run import default_method
 from smcjax.inference.checks.diagnose import diagnose
 from smcjax.inference.forecasting import forecast
 from smcjax.inference.smoothing.smooth import smooth
@@ -18,7 +18,7 @@ from smcjax.io import tables, writer
 
 
 @dataclasses.dataclass
-class FollowUp:
+class Reports:
     """A finished filter, and what has been added to its summary and its printed facts."""
 
     model: StateSpaceModel

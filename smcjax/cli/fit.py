@@ -10,8 +10,8 @@ import numpy as np
 from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, report
 from smcjax.cli.options import Input, Output
+from smcjax.filters.defaults import default_method
 from smcjax.filters.method import Method
-from smcjax.filters.run import default_method
 from smcjax.inference.fitting.fit import FitResult, fit
 from smcjax.inference.posterior.sample import sample_posterior
 from smcjax.io import tables, writer

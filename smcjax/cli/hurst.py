@@ -10,7 +10,8 @@ from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import load_returns, report
 from smcjax.cli.filter import check_health
 from smcjax.cli.options import Input, Output
-from smcjax.filters.run import default_method, run_filter
+from smcjax.filters.defaults import default_method
+from smcjax.filters.run import run_filter
 from smcjax.inference.bank import combine
 from smcjax.io import tables, writer
 

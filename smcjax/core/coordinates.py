@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smcjax.core.constraints import Constraint, Interval, Real
-from smcjax.core.parameters import Leaf, parameter_leaves
+from smcjax.core.model import StateSpaceModel
+from smcjax.core.parameters import Leaf, Parameterised, parameter_leaves
 from smcjax.numerics.arrays import concrete, real
 
 _WEIGHT_UNIT = 0.1  # a network's weights move in smaller steps than declared parameters
@@ -31,7 +32,7 @@ class Slot(NamedTuple):
         return vector[self.start : self.start + int(np.prod(self.shape))].reshape(self.shape)
 
 
-def named_leaves(model: Any) -> dict[str, Leaf]:
+def named_leaves(model: StateSpaceModel) -> dict[str, Leaf]:
     """Parameters by field name where that is unique, and otherwise by dotted path."""
     leaves = [leaf for leaf in parameter_leaves(model) if leaf.value.size]
     counts = collections.Counter(leaf.path.split(".")[-1] for leaf in leaves if leaf.declaration)
@@ -71,13 +72,13 @@ def held_by_default(leaf: Leaf) -> bool:
 class Coordinates(eqx.Module):
     """The map from a vector to a model. Zero is the starting model, and 1 a natural step."""
 
-    template: Any
+    template: StateSpaceModel
     offset: Float[Array, " d"]
     units: Float[Array, " d"]
     slots: tuple[Slot, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Any, leaves: dict[str, Leaf]) -> Self:
+    def of(cls, model: StateSpaceModel, leaves: dict[str, Leaf]) -> Self:
         """Coordinates for these of the model's `named_leaves`."""
         if not leaves:
             raise ValueError(
@@ -110,7 +111,7 @@ class Coordinates(eqx.Module):
         free = self.offset + self.units * vector
         return {slot.name: slot.constraint.constrain(slot.of(free)) for slot in self.slots}
 
-    def model(self, vector: Array) -> Any:
+    def model(self, vector: Array) -> StateSpaceModel:
         """The model at `vector`."""
         leaves, structure = jax.tree.flatten(self.template)
         for slot, value in zip(self.slots, self.values(vector).values(), strict=True):
@@ -123,14 +124,15 @@ class Coordinates(eqx.Module):
 
 
 @eqx.filter_jit
-def _offset_and_units(model: Any, slots: tuple[Slot, ...]) -> tuple[Array, Array]:
+def _offset_and_units(model: StateSpaceModel, slots: tuple[Slot, ...]) -> tuple[Array, Array]:
     leaves, offsets, units = {leaf.position: leaf for leaf in parameter_leaves(model)}, [], []
     for slot in slots:
         leaf = leaves[slot.position]
         offsets.append(slot.constraint.unconstrain(leaf.value).ravel())
         unit = real(1.0 if slot.declared else _WEIGHT_UNIT)
         if slot.declared and isinstance(slot.constraint, Real):
-            natural = getattr(leaf.owner, "unit_of", lambda name: 1.0)(leaf.path.split(".")[-1])
+            owner, field = leaf.owner, leaf.path.split(".")[-1]
+            natural = owner.unit_of(field) if isinstance(owner, Parameterised) else 1.0
             unit = jnp.maximum(natural, jnp.abs(offsets[-1]) / 4)
         units.append(jnp.broadcast_to(unit, offsets[-1].shape))
     return jnp.concatenate(offsets), jnp.concatenate(units)

@@ -2,14 +2,16 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
+from smcjax.core.capabilities import HasInitialLatent, HasLatent
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import adapt
-from smcjax.distributions.base import Distribution, MultivariateNormal, Normal
+from smcjax.distributions.base import Distribution
+from smcjax.distributions.normal import MultivariateNormal, Normal
 from smcjax.numerics import gaussian, random
 from smcjax.numerics.arrays import safe_sqrt
 from smcjax.numerics.gaussian import Moments, as_affine, as_moments
@@ -75,36 +77,36 @@ class ConditionallyGaussian(StateSpaceModel):
 
     @property
     def has_latent(self) -> bool:
-        return hasattr(self, "latent")
+        return isinstance(self, HasLatent)
 
     @property
     def remembers_latent(self) -> bool:
-        return hasattr(self, "initial_latent")
+        return isinstance(self, HasInitialLatent)
 
     @abc.abstractmethod
-    def initial_moments(self, step: Step) -> tuple[Any, Any]:
+    def initial_moments(self, step: Step) -> tuple[ArrayLike, ArrayLike]:
         """The mean and covariance of the first state."""
 
     @abc.abstractmethod
-    def linear_transition(self, z: PyTree, step: Step) -> tuple[Any, Any, Any]:
+    def linear_transition(self, z: PyTree, step: Step) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         """F, b and Q."""
 
     @abc.abstractmethod
-    def linear_observation(self, z: PyTree, step: Step) -> tuple[Any, Any, Any]:
+    def linear_observation(self, z: PyTree, step: Step) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         """H, d and R."""
 
     def report_latent(self, z: PyTree) -> dict[str, Array]:
         """Functions of z (None at a first step without one), to average into `extras`."""
         return {}
 
-    def initial(self: Any, step: Step) -> Any:
+    def initial(self, step: Step) -> Distribution:
         pair = self.initial_moments(step)
         law = normal_law(as_moments(pair), jnp.ndim(pair[0]) == 0)
-        if not self.remembers_latent:
+        if not isinstance(self, HasInitialLatent):
             return law
         return Compound(adapt(self.initial_latent(step)), lambda z: law, jnp.shape(pair[0]), True)
 
-    def transition(self: Any, x: PyTree, step: Step) -> Any:
+    def transition(self, x: PyTree, step: Step) -> Distribution:
         previous, x = x if self.remembers_latent else (None, x)
 
         def law_of(z: PyTree) -> Distribution:
@@ -112,9 +114,9 @@ class ConditionallyGaussian(StateSpaceModel):
 
         if not self.has_latent:
             return law_of(None)
-        return Compound(adapt(self.latent(previous, step)), law_of, x.shape, self.remembers_latent)
+        return Compound(next_latent(self, previous, step), law_of, x.shape, self.remembers_latent)
 
-    def observation(self, x: PyTree, step: Step) -> Any:
+    def observation(self, x: PyTree, step: Step) -> Distribution:
         z, x = x if self.remembers_latent else (None, x)
         triple = self.linear_observation(z, step)
         return normal_law(_given(x, triple), jnp.ndim(triple[2]) == 0)
@@ -122,6 +124,11 @@ class ConditionallyGaussian(StateSpaceModel):
     def summary(self, x: PyTree) -> Array:
         """The Gaussian part of the state. An override may shift it, and no more."""
         return x.x if isinstance(x, Switching) else x
+
+
+def next_latent(model: ConditionallyGaussian, previous: PyTree, step: Step) -> Distribution:
+    """The law of z, for a model that `has_latent`."""
+    return adapt(cast(HasLatent, model).latent(previous, step))
 
 
 class OptimallyGuided(ConditionallyGaussian):

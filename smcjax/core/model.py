@@ -9,12 +9,13 @@ The one definition then serves to simulate, filter, smooth and fit.
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
 
 from smcjax.core.parameters import Parameterised
+from smcjax.distributions.base import Law
 from smcjax.numerics.arrays import concrete
 
 
@@ -34,7 +35,7 @@ class Step(eqx.Module):
     time: Float[Array, ""]
     dt: Float[Array, ""]
     inputs: PyTree = None
-    previous: Any = None
+    previous: Array = None  # type: ignore[assignment]
     shared: PyTree = None
 
 
@@ -48,15 +49,8 @@ class Caveat(NamedTuple):
 class StateSpaceModel(Parameterised):
     """The base class of every model. Define `initial`, `transition` and `observation`.
 
-    Optional methods open more filters:
-
-    - `proposal(x, y, step)`, and perhaps `initial_proposal(y, step)`: a distribution
-      for the next state that has seen `y`. `Guided` and `Auxiliary` use them.
-    - `lookahead(x, y, step)`: an approximation of log p(y | x), with x the state one
-      step earlier. `Auxiliary` needs it.
-    - `centred(first)`: for a model that a shift of y only shifts, a copy that works
-      relative to the first observation (in three parts; NaN until there is one). The
-      copy holds the level that it chose as `origin`, and its `summary` adds that back.
+    The other methods have defaults. `core/capabilities.py` declares the optional ones, such as
+    `proposal` and `lookahead`, which open more filters.
     """
 
     caveats: ClassVar[dict[str, Caveat]] = {}
@@ -66,15 +60,15 @@ class StateSpaceModel(Parameterised):
         """Whether its draws carry correct gradients."""
         return True
 
-    def initial(self, step: Step) -> Any:
+    def initial(self, step: Step) -> Law:
         """The law of the state at the first observation."""
         raise _undefined(self, "initial(self, step)")
 
-    def transition(self, x: PyTree, step: Step) -> Any:
+    def transition(self, x: PyTree, step: Step) -> Law:
         """The law of the state at this step, given the state `x` at the one before."""
         raise _undefined(self, "transition(self, x, step)")
 
-    def observation(self, x: PyTree, step: Step) -> Any:
+    def observation(self, x: PyTree, step: Step) -> Law:
         """The law of this step's observation, given this step's state."""
         raise _undefined(self, "observation(self, x, step)")
 
@@ -112,7 +106,7 @@ def _undefined(model: StateSpaceModel, signature: str) -> NotImplementedError:
     )
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     """Refuse anything but an instance of a model."""
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"model must be an instance of StateSpaceModel, got {model!r:.80}")
@@ -137,12 +131,3 @@ def explaining_inputs(step: Step) -> Iterator[None]:
         if step.inputs is not None or "NoneType" not in str(error):
             raise
         raise TypeError(f"{error}; if the model reads step.inputs, pass inputs=") from error
-
-
-def require(model: StateSpaceModel, signature: str, user: str, instead: str) -> None:
-    """Refuse a model that lacks an optional method, and say what would work."""
-    if not hasattr(model, signature.partition("(")[0]):
-        raise TypeError(
-            f"{user} needs the model method {signature}, which {type(model).__name__} "
-            f"does not define; use {instead} instead"
-        )

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from smcjax.core.constraints import Constraint, Real
 from smcjax.numerics.arrays import concrete, real
@@ -63,7 +63,7 @@ class Parameterised(eqx.Module):
             if _KEY in field.metadata:
                 _check(field, getattr(self, field.name))
 
-    def unit_of(self, name: str) -> Any:
+    def unit_of(self, name: str) -> ArrayLike:
         """The natural size of a change in an unconstrained parameter, for fitting to step by."""
         return 1.0
 
@@ -91,15 +91,16 @@ class Leaf(NamedTuple):
     position: int
     value: Array
     declaration: Declaration | None
-    owner: Any
+    owner: eqx.Module | None
 
 
-def parameter_leaves(model: Any) -> Iterator[Leaf]:
+def parameter_leaves(model: eqx.Module) -> Iterator[Leaf]:
     """Declared parameters and network weights, with their positions in `jax.tree.leaves`."""
     for position, (path, value) in enumerate(jax.tree.leaves_with_path(model)):
         if not eqx.is_inexact_array(value):
             continue
-        node, declaration, owner = model, None, None
+        node: Any = model
+        declaration, owner = None, None
         for entry in path:
             if not isinstance(entry, jax.tree_util.GetAttrKey):
                 label: Any = getattr(entry, "idx", getattr(entry, "key", None))
@@ -115,7 +116,7 @@ def parameter_leaves(model: Any) -> Iterator[Leaf]:
             yield Leaf(name, position, jnp.asarray(value), declaration, owner)
 
 
-def in_range(model: Any) -> Array:
+def in_range(model: eqx.Module) -> Array:
     """Whether every declared parameter is allowed: the check for traced values."""
     verdict = jnp.array(True)
     for leaf in parameter_leaves(model):

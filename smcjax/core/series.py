@@ -1,7 +1,8 @@
 """Checking a user's observations, times and inputs, and moving them to the device."""
 
 import datetime
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,8 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from smcjax.core.frames import Frame
 from smcjax.core.model import Step
-from smcjax.numerics.arrays import concrete, real, take
+from smcjax.numerics.arrays import Numbers, concrete, real, take
+
+Times: TypeAlias = Numbers | Sequence[datetime.datetime] | None
+"""The time of each step, as numbers or dates."""
 
 
 class Clock(eqx.Module):
@@ -61,7 +66,7 @@ class Schedule(eqx.Module):
         return Position(steps.index[-1] + 1, time, observation, shared, self.clock is not None)
 
 
-def split_number(value: Any) -> Array:
+def split_number(value: Numbers) -> Array:
     """Three numbers of the working precision that sum to a double, along a new first axis."""
     parts, rest = [], np.asarray(value, np.float64)
     for _ in range(3):
@@ -117,7 +122,9 @@ def _clock(times: Any, length: int, after: Position | None) -> Clock:
     return Clock(real(values), real(gaps), split_number(values[0]), split_number(values[-1]))
 
 
-def check_schedule(length: int, times: Any, inputs: Any, after: Position | None = None) -> Schedule:
+def check_schedule(
+    length: int, times: Times, inputs: PyTree, after: Position | None = None
+) -> Schedule:
     """Check `times` and `inputs` against the number of steps."""
 
     def is_column(node: Any) -> bool:
@@ -133,13 +140,13 @@ def check_schedule(length: int, times: Any, inputs: Any, after: Position | None 
     return Schedule(length, clock, jax.tree.map(column, inputs, is_leaf=is_column))
 
 
-def check_observations(y: Any) -> Any:
+def check_observations(y: Numbers) -> Array | np.ndarray:
     """`y` as a host array of doubles, or as it is while traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y)):
-        values: Any = real(y)
+        values: Array | np.ndarray = real(y)
     else:
         try:
-            plain = y.to_numpy(float, na_value=np.nan) if hasattr(y, "iloc") else y
+            plain = y.to_numpy(float, na_value=np.nan) if isinstance(y, Frame) else y
             values = np.ma.filled(np.ma.asarray(plain, np.float64), np.nan)
         except (TypeError, ValueError) as error:
             raise TypeError(f"y must be an array of numbers: {error}") from None
@@ -154,16 +161,6 @@ def check_observations(y: Any) -> Any:
             f"y must hold one observation a step and not be empty, got shape {values.shape}"
         )
     return values
-
-
-def subtract_first(y: Any) -> tuple[Any, Array]:
-    """`y` less each component's first value, before any rounding; and that value in three parts."""
-    xp = y.__array_namespace__()
-    first = xp.take_along_axis(y, xp.argmin(xp.isnan(y), axis=0)[None], axis=0)[0]
-    if xp is np:
-        return y - first, split_number(first)
-    first = jax.lax.stop_gradient(first)
-    return y - first, jnp.stack([first, 0 * first, 0 * first])
 
 
 def first_step(schedule: Schedule, previous: Array) -> Step:

@@ -1,7 +1,6 @@
 """Drawing paths from a model."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.model import StateSpaceModel, Step, check_model, explaining_inputs
-from smcjax.core.series import Schedule, check_schedule, first_step
+from smcjax.core.series import Schedule, Times, check_schedule, first_step
 from smcjax.distributions.adapter import adapt
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, join, real, take
@@ -110,7 +109,7 @@ def simulate(
     length: int,
     *,
     key: PRNGKeyArray,
-    times: Any = None,
+    times: Times = None,
     inputs: PyTree = None,
 ) -> Simulation:
     """Draw `length` states and observations.

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.distributions.base import Distribution, MultivariateNormal
+from smcjax.distributions.base import Distribution, Drawable, HasDensity, Law
+from smcjax.distributions.composite import Known, Product
+from smcjax.distributions.normal import MultivariateNormal
 from smcjax.numerics import random
 from smcjax.numerics.arrays import take
 from smcjax.numerics.random import Shape
 
 
-def _is_law(value: Any) -> bool:
-    return hasattr(value, "sample") or hasattr(value, "log_prob")
+def _is_law(value: object) -> bool:
+    return isinstance(value, Drawable | HasDensity)
 
 
 class Foreign(Distribution):
@@ -28,7 +30,7 @@ class Foreign(Distribution):
     def transform(self, noise: PRNGKeyArray) -> PyTree:
         return self.law.sample(noise)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: PyTree) -> Array:
         return jnp.asarray(self.law.log_prob(x))
 
     def draw(self, noise: PRNGKeyArray, pathwise: bool) -> tuple[PyTree, Array]:
@@ -57,72 +59,7 @@ class Foreign(Distribution):
         return jnp.sum(jnp.where(missing.all(event), 0.0, terms))
 
 
-class Known(Distribution):
-    """A part of a state that is set, not drawn."""
-
-    value: Any
-
-    def noise(self, key: PRNGKeyArray, batch: Shape) -> Array:
-        return jnp.zeros(batch)
-
-    def transform(self, noise: Array) -> Array:
-        return jnp.asarray(self.value)
-
-    def log_prob(self, x: Any) -> Array:
-        return jnp.where(jnp.allclose(x, self.value, rtol=1e-6, atol=0), 0.0, -jnp.inf)
-
-    def draw(self, noise: Array, pathwise: bool) -> tuple[Array, Array]:
-        return self.transform(noise), jnp.zeros(())
-
-
-class Product(Distribution):
-    """A pytree of independent distributions, as the law of a pytree state."""
-
-    parts: list[Distribution]
-    structure: Any
-
-    def noise(self, key: PRNGKeyArray, batch: Shape) -> list[PyTree]:
-        keys = random.streams(key, len(self.parts))
-        return [part.noise(keys[i], batch) for i, part in enumerate(self.parts)]
-
-    def transform(self, noise: list[PyTree]) -> PyTree:
-        return self.draw(noise, pathwise=True)[0]
-
-    def log_prob(self, x: Any) -> Array:
-        pairs = zip(self.parts, self.structure.flatten_up_to(x), strict=True)
-        return sum((jnp.sum(part.log_prob(value)) for part, value in pairs), jnp.zeros(()))
-
-    def draw(self, noise: list[PyTree], pathwise: bool) -> tuple[PyTree, Array]:
-        drawn = [part.draw(e, pathwise) for part, e in zip(self.parts, noise, strict=True)]
-        values, scores = zip(*drawn, strict=True)
-        return self.structure.unflatten(values), sum(scores, jnp.zeros(()))
-
-
-class Extended(Distribution):
-    """A random `core`, completed into a state by `extend`; `core_of` undoes that.
-
-    Its `log_prob` is the core's, and does not check the rest of the state.
-    """
-
-    core: Distribution
-    extend: Callable[[Any], PyTree]
-    core_of: Callable[[PyTree], Any]
-
-    def noise(self, key: PRNGKeyArray, batch: Shape) -> PyTree:
-        return self.core.noise(key, batch)
-
-    def transform(self, noise: PyTree) -> PyTree:
-        return self.extend(self.core.transform(noise))
-
-    def log_prob(self, x: Any) -> Array:
-        return self.core.log_prob(self.core_of(x))
-
-    def draw(self, noise: PyTree, pathwise: bool) -> tuple[PyTree, Array]:
-        value, score = self.core.draw(noise, pathwise)
-        return self.extend(value), score
-
-
-def adapt(law: Any) -> Distribution:
+def adapt(law: Law) -> Distribution:
     """Give the engine's interface to a distribution, or to a pytree of them."""
     if isinstance(law, Distribution):
         return law
@@ -137,13 +74,19 @@ def adapt(law: Any) -> Distribution:
     return Product([adapt(leaf) if _is_law(leaf) else Known(leaf) for leaf in leaves], structure)
 
 
-def log_prob(law: Any, x: PyTree) -> Array:
+def log_prob(law: Law, x: PyTree) -> Array:
     """The joint log-density of one value."""
     return jnp.sum(adapt(law).log_prob(x))
 
 
+def supports(law: HasDensity, x: Array) -> Array | bool:
+    """Whether `x` is a possible value. NumPyro's densities need not vanish where it is not."""
+    support = getattr(law, "support", None)
+    return jnp.all(support(x)) if callable(support) else True
+
+
 def draw_each(
-    law_of: Callable[[PyTree], Any],
+    law_of: Callable[[PyTree], Law],
     given: PyTree,
     key: PRNGKeyArray,
     count: int,

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -79,7 +78,7 @@ class Particles(Belief):
 
         return jax.tree.map(of_leaf, self.summaries(model))
 
-    def expectation(self, model: StateSpaceModel, function: Callable[[Any], PyTree]) -> PyTree:
+    def expectation(self, model: StateSpaceModel, function: Callable[[PyTree], PyTree]) -> PyTree:
         return self.weights.average(jax.vmap(function)(self.summaries(model)))
 
     def choose(self, key: PRNGKeyArray, count: int) -> Array:
@@ -123,7 +122,7 @@ class Gaussian(Belief):
         mean, variance = self.moments(model)
         return jax.vmap(lambda level: mean + ndtri(level) * safe_sqrt(variance))(levels)
 
-    def expectation(self, model: StateSpaceModel, function: Callable[[Any], PyTree]) -> PyTree:
+    def expectation(self, model: StateSpaceModel, function: Callable[[PyTree], PyTree]) -> PyTree:
         moments = Moments(self.mean, self.cov)
         return normal_expectation(moments, self.scalar, lambda x: function(model.summary(x)), 4096)
 

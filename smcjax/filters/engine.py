@@ -3,18 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from smcjax.core.capabilities import HasHorizon
+from smcjax.core.centring import centre
 from smcjax.core.model import StateSpaceModel, Step, explaining_inputs
 from smcjax.core.parameters import in_range
 from smcjax.core.series import Schedule
 from smcjax.core.simulation import enter, observation_shape
-from smcjax.filters.method import Method, StepInfo
+from smcjax.filters.method import Belief, Method, StepInfo
 from smcjax.filters.results import FilterState
 from smcjax.numerics import random
 from smcjax.numerics.arrays import exact_sum, join, real, take
@@ -36,9 +38,9 @@ class Problem(eqx.Module):
 class Event(NamedTuple):
     """One finished step, as a recorder sees it. `before` is None at the first."""
 
-    model: Any
-    before: Any
-    after: Any
+    model: StateSpaceModel
+    before: Belief | None
+    after: Belief
     info: StepInfo
     y: Array
     step: Step
@@ -52,7 +54,7 @@ Recorder = Callable[[PyTree, Event], tuple[PyTree, PyTree]]
 class Run(NamedTuple):
     """A finished scan, with its prepared model. `failed` marks steps from the first failure on."""
 
-    model: Any
+    model: StateSpaceModel
     state: FilterState
     log_increments: Array
     failed: Array
@@ -72,14 +74,6 @@ def _shaped(model: StateSpaceModel, y: Array, schedule: Schedule) -> Array:
             f"shape {shape}, got {y.shape}"
         )
     return real(y).reshape(len(y), *shape)
-
-
-def _centre(model: Any, y: Array, first: Array, start: FilterState | None) -> tuple[Any, Array]:
-    """Measure the model and `y` from the origin of the whole run, not of this piece."""
-    earlier = first if start is None or start.origin is None else start.origin
-    model = model.centred(jnp.where(jnp.isnan(earlier), first, earlier))
-    parts = first - model.origin
-    return model, y + ((parts[0] + parts[1]) + parts[2])
 
 
 def _advance(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
@@ -102,18 +96,33 @@ def _scan(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
     return checkpointed_scan(lambda carry, row: _advance(fixed, carry, row), carry, inputs)
 
 
-def run(problem: Problem, recorder: Recorder) -> Run:
-    """Filter a series, keeping what `recorder` makes of each step."""
+class Stage(NamedTuple):
+    """A problem made ready to scan: its model prepared, and its steps laid out."""
+
+    model: StateSpaceModel
+    method: Method
+    y: Array
+    steps: Step
+    origin: Array | None
+
+
+def stage(problem: Problem) -> Stage:
+    """Do what is done once a run. The steps still lack `shared`."""
     start, schedule = problem.start, problem.schedule
     method = problem.method.prepare(schedule.length, None if start is None else start.belief)
-    span = getattr(method, "horizon", None) or schedule.length
-    model = problem.model.prepare(span, method.particles_held or 1)
+    span = method.horizon if isinstance(method, HasHorizon) else None
+    model = problem.model.prepare(span or schedule.length, method.particles_held or 1)
     y = _shaped(model, problem.y, schedule)
-    if problem.first is not None:
-        model, y = _centre(model, y, problem.first.reshape(3, *y.shape[1:]), start)
+    model, y, origin = centre(model, y, problem.first, None if start is None else start.origin)
     position = None if start is None else start.position
     earlier = jnp.full_like(y[0], jnp.nan) if position is None else position.observation
     steps = dataclasses.replace(schedule.steps(position), previous=join([earlier[None], y[:-1]]))
+    return Stage(model, method, y, steps, origin)
+
+
+def run(problem: Problem, recorder: Recorder) -> Run:
+    """Filter a series, keeping what `recorder` makes of each step."""
+    start, (model, method, y, steps, origin) = problem.start, stage(problem)
     # Keys follow the index, so a series fed in pieces draws the same numbers.
     inputs = (y, steps, random.fold_in(problem.key, steps.index))
     fixed = (model, method, recorder)
@@ -128,8 +137,8 @@ def run(problem: Problem, recorder: Recorder) -> Run:
 
     # Traced parameters and times escaped the checks on the host. Unsigned, -1 sorts last.
     bad = ~jnp.isfinite(increments) | ~in_range(problem.model) | ~(steps.dt >= 0)
-    if position is not None:
-        bad |= jnp.logical_not(model.resumes(position.shared))
+    if start is not None:
+        bad |= jnp.logical_not(model.resumes(start.position.shared))
     failed_at = jnp.where(bad, steps.index, -1).astype(jnp.uint32).min().astype(jnp.int32)
     if start is not None:
         failed_at = jnp.where(start.failed_at >= 0, start.failed_at, failed_at)
@@ -141,7 +150,6 @@ def run(problem: Problem, recorder: Recorder) -> Run:
     evidence = jnp.where(failed_at >= 0, jnp.array([-jnp.inf, 0.0]), evidence)
 
     belief, shared, memory = carry
-    origin = None if problem.first is None else model.origin  # type: ignore[attr-defined]
-    position = schedule.end(steps, y[-1], shared)
+    position = problem.schedule.end(steps, y[-1], shared)
     state = FilterState(belief, position, origin, problem.key, evidence, failed_at)
     return Run(model, state, jnp.where(failed, -jnp.inf, increments), failed, rows, memory)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Generic, Self, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
@@ -23,7 +23,7 @@ class Belief(eqx.Module):
         """Componentwise quantiles of `model.summary(x)`, along a new first axis."""
 
     @abc.abstractmethod
-    def expectation(self, model: StateSpaceModel, function: Callable[[Any], PyTree]) -> PyTree:
+    def expectation(self, model: StateSpaceModel, function: Callable[[PyTree], PyTree]) -> PyTree:
         """The mean of `function(model.summary(x))`."""
 
     @abc.abstractmethod
@@ -46,13 +46,17 @@ class StepInfo(eqx.Module):
     log_increment: Float[Array, ""]
     ess: Float[Array, ""]
     ancestors: Int[Array, " n"] | None = None
-    extras: dict[str, Any] = eqx.field(default_factory=dict)
+    extras: dict[str, PyTree] = eqx.field(default_factory=dict)
     moves: Affine | None = None
     selected: Float[Array, " n"] | None = None
 
 
-class Method(eqx.Module):
-    """A filtering algorithm, as two pure functions."""
+ModelT = TypeVar("ModelT", bound=StateSpaceModel)
+BeliefT = TypeVar("BeliefT", bound=Belief)
+
+
+class Method(eqx.Module, Generic[ModelT, BeliefT]):
+    """A filtering algorithm, as two pure functions, for the models that `check` lets through."""
 
     random: ClassVar[bool] = True
     differentiable: ClassVar[bool] = True
@@ -73,11 +77,13 @@ class Method(eqx.Module):
         return self
 
     @abc.abstractmethod
-    def init(self, model: Any, y: Array, step: Step, key: PRNGKeyArray) -> tuple[Any, StepInfo]:
+    def init(
+        self, model: ModelT, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[BeliefT, StepInfo]:
         """The belief after the first observation."""
 
     @abc.abstractmethod
     def step(
-        self, model: Any, belief: Any, y: Array, step: Step, key: PRNGKeyArray
-    ) -> tuple[Any, StepInfo]:
+        self, model: ModelT, belief: BeliefT, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[BeliefT, StepInfo]:
         """The belief after one more observation."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,12 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.linear import ConditionallyGaussian, Switching, normal_law
+from smcjax.core.capabilities import HasWeightedLatent
+from smcjax.core.linear import ConditionallyGaussian, Switching, next_latent, normal_law
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.distributions.adapter import Extended, adapt, draw_each
+from smcjax.distributions.adapter import draw_each
+from smcjax.distributions.base import Distribution
+from smcjax.distributions.composite import Extended
 from smcjax.filters.beliefs import Particles, invert_cdf, normal_expectation
 from smcjax.numerics import gaussian, random
 from smcjax.numerics.arrays import gather, safe_sqrt
@@ -50,7 +53,7 @@ class Mixture(Particles):
         )
         return jax.vmap(model.summary)(found)
 
-    def expectation(self, model: StateSpaceModel, function: Callable[[Any], PyTree]) -> PyTree:
+    def expectation(self, model: StateSpaceModel, function: Callable[[PyTree], PyTree]) -> PyTree:
         def within(moments: Moments) -> PyTree:
             return normal_expectation(
                 moments, self.scalar, lambda x: function(model.summary(x)), 64
@@ -81,19 +84,24 @@ def check_conditionally_gaussian(model: StateSpaceModel, user: str, proposal: st
 
 
 def latent_law(
-    model: Any, parent: Component, y: Array, step: Step, proposal: str, stratified: bool
-) -> Any:
+    model: ConditionallyGaussian,
+    parent: Component,
+    y: Array,
+    step: Step,
+    proposal: str,
+    stratified: bool,
+) -> Distribution:
     """The law of the next latent variable paired with its importance log-weight."""
-    if proposal == "tail" and hasattr(model, "weighted_latent"):
+    if proposal == "tail" and isinstance(model, HasWeightedLatent):
         before = jax.lax.stop_gradient(parent.moments)
         return model.weighted_latent(parent.latent, before, y, step, stratified)
     return Extended(
-        adapt(model.latent(parent.latent, step)), lambda z: (z, jnp.zeros(())), itemgetter(0)
+        next_latent(model, parent.latent, step), lambda z: (z, jnp.zeros(())), itemgetter(0)
     )
 
 
 def condition(
-    model: Any, z: PyTree, prior: Moments, y: Array, step: Step
+    model: ConditionallyGaussian, z: PyTree, prior: Moments, y: Array, step: Step
 ) -> tuple[Component, Array]:
     """The Kalman update given z, and the likelihood of `y` (Eqs. 21 to 24)."""
     kept = z if model.remembers_latent else None
@@ -104,7 +112,7 @@ def condition(
 
 
 def advance(
-    model: Any, z: PyTree, before: Moments, y: Array, step: Step
+    model: ConditionallyGaussian, z: PyTree, before: Moments, y: Array, step: Step
 ) -> tuple[Component, Array, Affine]:
     """The Kalman prediction and update given z (Eqs. 19 to 24), and the transition used."""
     move = as_affine(model.linear_transition(z, step))

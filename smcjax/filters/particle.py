@@ -3,7 +3,6 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,17 +12,18 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.simulation import conform
 from smcjax.distributions.adapter import adapt, draw_each
+from smcjax.distributions.base import Law
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.gradients import Estimator, Pathwise
-from smcjax.filters.method import Method, StepInfo
-from smcjax.filters.relaxed import RelaxedResampler
+from smcjax.filters.method import Method, ModelT, StepInfo
+from smcjax.filters.relaxed import OptimalTransport, RelaxedResampler
 from smcjax.filters.resampling import MOST_PARTICLES, SCHEMES, Scheme
 from smcjax.filters.weights import Weights
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, gather, replace, tangent_only
 
 
-def state_law(model: StateSpaceModel, step: Step) -> Callable[[PyTree], Any]:
+def state_law(model: StateSpaceModel, step: Step) -> Callable[[PyTree], Law]:
     """The law of a particle's next state, given its parent or, at the start, None."""
     return lambda x: model.initial(step) if x is None else model.transition(x, step)
 
@@ -33,7 +33,7 @@ def log_likelihoods(model: StateSpaceModel, particles: PyTree, y: Array, step: S
     return jax.vmap(lambda x: adapt(model.observation(x, step)).log_observed(y))(particles)
 
 
-class ParticleMethod(Method):
+class ParticleMethod(Method[ModelT, Particles]):
     """Sequential importance sampling with adaptive resampling.
 
     Attributes:
@@ -65,21 +65,25 @@ class ParticleMethod(Method):
     def particles_held(self) -> int:
         return self.n
 
+    @property
+    def keeps_ancestors(self) -> bool:
+        return not isinstance(self.resampler, OptimalTransport)
+
     @abc.abstractmethod
     def move(
-        self, model: Any, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
+        self, model: ModelT, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
         """New particles and their incremental log-weights. `parents` is None at the start."""
 
     def init(
-        self, model: Any, y: Array, step: Step, key: PRNGKeyArray
+        self, model: ModelT, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Particles, StepInfo]:
         particles, log_weights = self.move(model, None, y, step, random.as_key(key))
         unmoved = jnp.arange(self.n, dtype=jnp.int32)
         return self.weigh(model, particles, log_weights - math.log(self.n), unmoved, step)
 
     def step(
-        self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
+        self, model: ModelT, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Particles, StepInfo]:
         keys = random.streams(random.as_key(key))
         parents, log_weights, ancestors = self.select(model, belief, y, step, keys[0])
@@ -90,7 +94,7 @@ class ParticleMethod(Method):
         return after, replace(info, selected=log_weights)
 
     def select(
-        self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
+        self, model: ModelT, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array, Array]:
         """The parents of the next particles, their log-weights, and their indices."""
         return self.maybe(belief, belief.weights, lambda: self.resample(belief, key))
@@ -117,14 +121,14 @@ class ParticleMethod(Method):
         return gather(belief.particles, ancestors), equal, ancestors
 
     def draw(
-        self, law_of: Callable[[PyTree], Any], parents: PyTree, key: PRNGKeyArray
+        self, law_of: Callable[[PyTree], Law], parents: PyTree, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
         """One draw for each parent, and a log-weight of zero that carries its score."""
         values, scores = draw_each(law_of, parents, key, self.n, self.gradient.pathwise)
         return values, tangent_only(scores)
 
     def weigh(
-        self, model: Any, particles: PyTree, log_weights: Array, ancestors: Array, step: Step
+        self, model: ModelT, particles: PyTree, log_weights: Array, ancestors: Array, step: Step
     ) -> tuple[Particles, StepInfo]:
         """Gather a step's outcome."""
         weights = Weights.of(log_weights)

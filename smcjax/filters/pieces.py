@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,14 +11,14 @@ from smcjax.core.model import StateSpaceModel
 from smcjax.filters.method import Method
 from smcjax.filters.results import FilterResult, Save
 from smcjax.filters.run import run_filter
-from smcjax.numerics.arrays import join
+from smcjax.numerics.arrays import Numbers, join
 
 _PER_STEP = ("log_increments", "mean", "variance", "ess", "extras", "quantiles", "expectation")
 
 
 def run_in_pieces(
     model: StateSpaceModel,
-    y: Any,
+    y: Numbers,
     method: Method,
     key: PRNGKeyArray,
     times: np.ndarray | None,

@@ -1,7 +1,7 @@
 """What a run keeps, and what it returns."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
@@ -22,14 +22,14 @@ class Save(eqx.Module):
     """
 
     quantiles: tuple[float, ...]
-    function: Callable[[Any], PyTree] | None
+    function: Callable[[PyTree], PyTree] | None
     history: bool
 
     def __init__(
         self,
         *,
         quantiles: Sequence[float] = (),
-        function: Callable[[Any], PyTree] | None = None,
+        function: Callable[[PyTree], PyTree] | None = None,
         history: bool = False,
     ) -> None:
         self.quantiles = tuple(float(level) for level in quantiles)
@@ -90,7 +90,7 @@ class FilterResult(Tabular):
     ok: Bool[Array, ""]
     failed_at: Int[Array, ""]
     state: FilterState
-    extras: dict[str, Any]
+    extras: dict[str, PyTree]
     quantiles: PyTree = None
     expectation: PyTree = None
     history: History | None = None

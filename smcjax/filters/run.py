@@ -9,27 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from smcjax.core.centring import split_level
 from smcjax.core.frames import labels_of
-from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
-from smcjax.core.series import check_observations, check_schedule, subtract_first
+from smcjax.core.series import Times, check_observations, check_schedule
 from smcjax.filters import engine
 from smcjax.filters.beliefs import Particles
+from smcjax.filters.defaults import default_method
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
-from smcjax.filters.methods.bootstrap import Bootstrap
-from smcjax.filters.methods.kalman import Kalman
-from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.results import FilterResult, FilterState, History, Save
 from smcjax.numerics import random
-from smcjax.numerics.arrays import concrete, leading, real, replace
-
-
-def default_method(model: StateSpaceModel, n: int = 1000) -> Method:
-    """The best method that the model's structure allows, with `n` particles if it has any."""
-    if not isinstance(model, ConditionallyGaussian):
-        return Bootstrap(n)
-    return RaoBlackwellised(n) if model.has_latent else Kalman()
+from smcjax.numerics.arrays import Numbers, concrete, leading, real, replace
 
 
 def _check_start(start: FilterState, model: StateSpaceModel, method: Method, times: Any) -> None:
@@ -48,10 +39,10 @@ def _check_start(start: FilterState, model: StateSpaceModel, method: Method, tim
 
 def pose(
     model: StateSpaceModel,
-    y: Any,
+    y: Numbers,
     method: Method | None,
     key: PRNGKeyArray | None,
-    times: Any = None,
+    times: Times = None,
     inputs: PyTree = None,
     start: FilterState | None = None,
 ) -> Problem:
@@ -72,8 +63,7 @@ def pose(
     if done is not None:
         method.check_room(None if start is None else start.belief, int(done) + len(y))
     schedule = check_schedule(len(y), times, inputs, None if start is None else start.position)
-    y, first = subtract_first(y) if hasattr(model, "centred") else (y, None)
-    return Problem(model, method, real(y), first, schedule, random.as_key(key), start)
+    return Problem(model, method, *split_level(model, y), schedule, random.as_key(key), start)
 
 
 class _Summarise(eqx.Module):
@@ -126,7 +116,7 @@ def solve(
     )
 
 
-def warn_of_caveats(model: StateSpaceModel, extras: dict[str, Any]) -> None:
+def warn_of_caveats(model: StateSpaceModel, extras: dict[str, PyTree]) -> None:
     """Give the model's warnings that a finished run calls for."""
     for name, caveat in model.caveats.items():
         flags = concrete(extras[name]) if name in extras else None
@@ -136,11 +126,11 @@ def warn_of_caveats(model: StateSpaceModel, extras: dict[str, Any]) -> None:
 
 def run_filter(
     model: StateSpaceModel,
-    y: Any,
+    y: Numbers,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    times: Any = None,
+    times: Times = None,
     inputs: PyTree = None,
     start: FilterState | None = None,
     save: Save = Save(),  # noqa: B008 (a Save cannot be changed)

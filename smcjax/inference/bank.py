@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from smcjax.core.frames import Tabular, labels_of
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.parameters import parameter_leaves
+from smcjax.core.series import Times
 from smcjax.distributions.adapter import draw_each
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.engine import Event, Problem
@@ -23,7 +24,7 @@ from smcjax.filters.particle import log_likelihoods, state_law
 from smcjax.filters.results import FilterResult, FilterState, Save
 from smcjax.filters.run import pose, solve, warn_of_caveats
 from smcjax.numerics import random
-from smcjax.numerics.arrays import check_count, each, leading, real, replace, take
+from smcjax.numerics.arrays import Numbers, check_count, each, leading, real, replace, take
 from smcjax.processes.noise.stationary import FractionalNoise
 
 
@@ -81,7 +82,9 @@ class Predictive(eqx.Module):
             raise TypeError("draws needs a method with plain particles, such as Bootstrap")
         n = len(after.log_weights)
         parents, log_weights = (
-            (None, -math.log(n)) if before is None else (before.particles, before.log_weights)
+            (before.particles, before.log_weights)
+            if isinstance(before, Particles)
+            else (None, -math.log(n))
         )
 
         def terms(key: PRNGKeyArray) -> Array:
@@ -129,7 +132,7 @@ def _run_members(
     return each(run, (models, starts))
 
 
-def _stacked(models: Any) -> StateSpaceModel:
+def _stacked(models: Sequence[StateSpaceModel] | StateSpaceModel) -> StateSpaceModel:
     if isinstance(models, StateSpaceModel):
         sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(eqx.filter(models, eqx.is_array))}
         if len(sizes) != 1 or sizes == {()}:
@@ -160,11 +163,11 @@ def _check_start(start: BankState, stack: StateSpaceModel) -> None:
 
 def run_bank(
     models: Sequence[StateSpaceModel] | StateSpaceModel,
-    y: Any,
+    y: Numbers,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    times: Any = None,
+    times: Times = None,
     inputs: PyTree = None,
     start: BankState | None = None,
     save: Save = Save(),  # noqa: B008 (a Save cannot be changed)
@@ -194,7 +197,7 @@ def run_bank(
 
 def hurst_bank(
     model: StateSpaceModel,
-    y: Any,
+    y: Numbers,
     hursts: Any,
     method: Method | None = None,
     *,

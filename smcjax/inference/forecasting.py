@@ -1,14 +1,12 @@
 """`forecast`: draws of the future, from where a filter ended."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
+from smcjax.core.centring import at_origin, uncentre
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
-from smcjax.core.series import Schedule, check_schedule
+from smcjax.core.series import Schedule, Times, check_schedule
 from smcjax.core.simulation import Simulation, continue_path
 from smcjax.filters.results import FilterResult, FilterState
 from smcjax.filters.run import blank_failed
@@ -18,11 +16,9 @@ from smcjax.numerics.arrays import check_count, concrete
 
 @eqx.filter_jit
 def _forecast(
-    model: Any, state: FilterState, schedule: Schedule, key: PRNGKeyArray, draws: int
+    model: StateSpaceModel, state: FilterState, schedule: Schedule, key: PRNGKeyArray, draws: int
 ) -> Simulation:
-    model, position = model.prepare(schedule.length, draws), state.position
-    if state.origin is not None:
-        model = model.centred(state.origin)
+    model, position = at_origin(model.prepare(schedule.length, draws), state.origin), state.position
     keys, steps = random.split(key, 2), schedule.steps(position)
 
     def path(x: PyTree, keys: PRNGKeyArray) -> Simulation:
@@ -30,10 +26,7 @@ def _forecast(
 
     starts = state.belief.sample(model, keys[0], draws)
     future = jax.vmap(path)(starts, random.split(keys[1], (draws, schedule.length)))
-    if state.origin is not None:
-        future = Simulation(
-            future.states, future.observations + jnp.nan_to_num(state.origin).sum(axis=0)
-        )
+    future = Simulation(future.states, uncentre(future.observations, state.origin))
     ok = (state.failed_at < 0) & model.resumes(position.shared)
     return blank_failed(~ok, future)
 
@@ -45,7 +38,7 @@ def forecast(
     *,
     key: PRNGKeyArray,
     draws: int = 1000,
-    times: Any = None,
+    times: Times = None,
     inputs: PyTree = None,
 ) -> Simulation:
     """Draw the next `horizon` states and observations, of shape (draw, step, ...).

@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.coordinates import Coordinates
-from smcjax.core.series import check_observations
+from smcjax.core.model import StateSpaceModel
+from smcjax.core.series import Times, check_observations
 from smcjax.filters import engine
 from smcjax.filters.engine import Problem
 from smcjax.filters.method import Method
 from smcjax.filters.run import pose
 from smcjax.numerics import random
-from smcjax.numerics.arrays import concrete, each, exact_sum
+from smcjax.numerics.arrays import Numbers, concrete, each, exact_sum
 from smcjax.numerics.threads import cores, side_by_side
 
 State = TypeVar("State")
@@ -98,11 +99,11 @@ def _lengthened(values: Any, length: int) -> Any:
 
 
 def pose_pool(
-    model: Any,
-    ys: Sequence[Any],
+    model: StateSpaceModel,
+    ys: Sequence[Numbers],
     method: Method,
     key: PRNGKeyArray | None,
-    times: Any,
+    times: Sequence[Times] | None,
     inputs: PyTree,
 ) -> Problem:
     """Stack several series, the shorter ones padded with missing observations."""

@@ -10,7 +10,7 @@ Given its subordinators' jumps Z_i at times V_i, an interval ending at t is Gaus
 The jumps too small to keep enter as a Brownian motion with drift of the same moments.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from smcjax.core.model import Caveat, Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.models.linear_gaussian import check_shape
 from smcjax.numerics import gaussian
-from smcjax.numerics.arrays import real, replace
+from smcjax.numerics.arrays import Numbers, real, replace
 from smcjax.numerics.gaussian import Affine, Moments, as_affine
 from smcjax.numerics.linalg import diagonal, matmul
 from smcjax.processes.levy.drivers import Brownian, Driver, GeneralisedHyperbolic
@@ -54,7 +54,7 @@ class LevyStateSpace(ConditionallyGaussian):
 
     dynamics: Dynamics
     driver: Driver | tuple[Driver, ...]
-    sensor: Any
+    sensor: Callable[[int], tuple[Array, float, Array]]
     initial_mean: Any = parameter(default=None, fixed=True)
     initial_cov: Any = parameter(Covariance(), default=None, fixed=True)
 
@@ -68,24 +68,24 @@ class LevyStateSpace(ConditionallyGaussian):
 
     def __init__(
         self,
-        drift_matrix: Any,
-        loading_matrix: Any,
+        drift_matrix: Numbers,
+        loading_matrix: Numbers,
         driver: Driver | Sequence[Driver],
         observation_matrix: Any,
         observation_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
+        initial_mean: Numbers,
+        initial_cov: Numbers,
     ) -> None:
         drift, loading = jnp.atleast_2d(real(drift_matrix)), real(loading_matrix)
         self.dynamics = General(drift, loading.reshape(-1, 1) if loading.ndim < 2 else loading)
-        self.sensor = Sensor(observation_matrix, observation_cov)
+        self.sensor = sensor = Sensor(observation_matrix, observation_cov)
         self.driver = tuple(driver) if isinstance(driver, Sequence) else driver
         self.initial_mean, self.initial_cov = real(initial_mean), real(initial_cov)
-        (d, r), m = self.dynamics.shape, len(jnp.atleast_2d(self.sensor.observation_matrix))
+        (d, r), m = self.dynamics.shape, len(jnp.atleast_2d(sensor.observation_matrix))
         check_shape("drift_matrix", drift, (d, d))
         check_shape("loading_matrix", self.dynamics.loading_matrix, (d, r))
-        check_shape("observation_matrix", self.sensor.observation_matrix, (m, d))
-        check_shape("observation_cov", self.sensor.observation_cov, (m, m))
+        check_shape("observation_matrix", sensor.observation_matrix, (m, d))
+        check_shape("observation_cov", sensor.observation_cov, (m, m))
 
     def __check_init__(self) -> None:
         d, r = self.dynamics.shape

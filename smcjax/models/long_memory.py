@@ -17,11 +17,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from smcjax.core.constraints import Positive
 from smcjax.core.model import Caveat, StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
-from smcjax.distributions.adapter import Extended
-from smcjax.distributions.base import Distribution, Normal, StudentT
+from smcjax.distributions.base import Distribution, Law
+from smcjax.distributions.composite import Extended
+from smcjax.distributions.normal import Normal
+from smcjax.distributions.student import StudentT
 from smcjax.models.volatility import ReturnLaw
 from smcjax.numerics import random
-from smcjax.numerics.arrays import real, replace
+from smcjax.numerics.arrays import Numbers, real, replace
 from smcjax.numerics.memory import check_history_fits
 from smcjax.processes.noise.arma import INVERTIBLE, STATIONARY
 from smcjax.processes.noise.prediction import Predictor
@@ -67,7 +69,7 @@ class LatentARMA(StateSpaceModel):
     """
 
     noise: Noise
-    emission: Callable[[Array], Any]
+    emission: Callable[[Array], Law]
     sigma: Any = parameter(Positive(), ndim=0)
     mu: Array = parameter(ndim=0)
     ar: Array = parameter(STATIONARY, ndim=1)
@@ -84,11 +86,11 @@ class LatentARMA(StateSpaceModel):
     def __init__(
         self,
         noise: Noise,
-        observation: Callable[[Array], Any],
+        observation: Callable[[Array], Law],
         sigma: Any = 1.0,
         mu: Any = 0.0,
-        ar: Any = (),
-        ma: Any = (),
+        ar: Numbers = (),
+        ma: Numbers = (),
     ) -> None:
         if not isinstance(noise, Noise):
             raise TypeError(f"noise must be a FractionalNoise or CorrelatedNoise, got {noise!r}")
@@ -124,7 +126,7 @@ class LatentARMA(StateSpaceModel):
     def transition(self, x: LatentState, step: Step) -> Extended:
         return self._next(x, step.shared.predictor, step.index)
 
-    def observation(self, x: LatentState, step: Step) -> Any:
+    def observation(self, x: LatentState, step: Step) -> Law:
         return self.emission(x.value)
 
     def summary(self, x: LatentState) -> Array:
@@ -217,8 +219,8 @@ class LongMemoryVolatility(LatentARMA):
         hurst: Any,
         sigma: Any = 1.0,
         mu: Any = 0.0,
-        ar: Any = (),
-        ma: Any = (),
+        ar: Numbers = (),
+        ma: Numbers = (),
         *,
         df: Any = None,
         prediction: str = "finite",

@@ -31,6 +31,8 @@ class PositionSensor(Parameterised):
 class _Tracked(LevyStateSpace):
     """Closed-form dynamics whose positions are observed, by default from a wide start."""
 
+    sensor: PositionSensor
+
     def __init__(
         self,
         theta: Any,
@@ -76,7 +78,7 @@ class Langevin(_Tracked):
     starts at rest at 0.
     """
 
-    origin: Any = eqx.field(default=None, repr=False)
+    origin: Array | None = eqx.field(default=None, repr=False)
 
     def centred(self, first: Array) -> Self:
         if self.initial_mean is not None:

@@ -1,14 +1,14 @@
 """Stochastic volatility with an autoregressive log-variance."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from smcjax.core.constraints import Interval, Positive
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
-from smcjax.distributions.base import Distribution, Normal, StudentT
+from smcjax.distributions.base import Distribution
+from smcjax.distributions.normal import Normal
+from smcjax.distributions.student import StudentT
 
 _LOWEST = -55.0
 _FINITE_VARIANCE = Interval(2, float("inf"))
@@ -20,7 +20,7 @@ class ReturnLaw(Parameterised):
     eps has unit variance. It is normal, or with `df` Student's t.
     """
 
-    df: Any = parameter(_FINITE_VARIANCE, ndim=0, default=None)
+    df: Array | None = parameter(_FINITE_VARIANCE, ndim=0, default=None)
 
     def __call__(self, x: Array) -> Distribution:
         # A heavy-tailed x can reach values whose density would overflow, and spoil gradients.
@@ -43,8 +43,8 @@ class StochasticVolatility(StateSpaceModel):
     mu: Array = parameter(ndim=0)
     phi: Array = parameter(Interval(-1, 1), ndim=0)
     sigma: Array = parameter(Positive(), ndim=0)
-    df: Any = parameter(_FINITE_VARIANCE, ndim=0, default=None)
-    rho: Any = parameter(Interval(-1, 1), ndim=0, default=None)
+    df: Array | None = parameter(_FINITE_VARIANCE, ndim=0, default=None)
+    rho: Array | None = parameter(Interval(-1, 1), ndim=0, default=None)
 
     def initial(self, step: Step) -> Normal:
         return Normal(self.mu, self.sigma / jnp.sqrt((1 - self.phi) * (1 + self.phi)))

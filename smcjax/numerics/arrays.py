@@ -2,30 +2,33 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 Module = TypeVar("Module", bound=eqx.Module)
+Numbers: TypeAlias = ArrayLike | npt.ArrayLike
+"""Numbers as a user holds them: a scalar, nested lists, or a JAX, NumPy or pandas array."""
 
 
-def real(value: Any) -> Array:
+def real(value: Numbers) -> Array:
     """Convert to the working precision, with no weak type that could force a recompile."""
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: PyTree) -> np.ndarray | None:
     """The value on the host, or None while it is being traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return None
     return np.asarray(value)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an int, or say why it is no count."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
@@ -40,7 +43,7 @@ def replace(module: Module, **fields: Any) -> Module:
     return changed
 
 
-def take(tree: PyTree, index: Any) -> PyTree:
+def take(tree: PyTree, index: ArrayLike | slice | None) -> PyTree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

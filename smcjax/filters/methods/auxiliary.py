@@ -1,15 +1,15 @@
 """The auxiliary particle filter of Pitt and Shephard (1999)."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.model import StateSpaceModel, Step, require
+from smcjax.core.capabilities import HasLookahead, require
+from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.methods.guided import Guided
-from smcjax.filters.relaxed import OptimalTransport
 from smcjax.filters.weights import Weights
 
 
@@ -21,16 +21,17 @@ class Auxiliary(Guided):
     """
 
     def check(self, model: StateSpaceModel) -> None:
-        require(model, "lookahead(x, y, step)", "Auxiliary", "Bootstrap")
-        if isinstance(self.resampler, OptimalTransport):
+        require(model, HasLookahead, "lookahead(x, y, step)", "Auxiliary", "Bootstrap")
+        if not self.keeps_ancestors:
             raise TypeError(
                 "Auxiliary needs true ancestors, which OptimalTransport lacks; use Guided"
             )
 
     def select(
-        self, model: Any, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
+        self, model: StateSpaceModel, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array, Array]:
-        eta = jax.vmap(lambda x: model.lookahead(x, jnp.nan_to_num(y), step))(belief.particles)
+        lookahead = cast(HasLookahead, model).lookahead
+        eta = jax.vmap(lambda x: lookahead(x, jnp.nan_to_num(y), step))(belief.particles)
         eta = jnp.where(jnp.isnan(y).any(), 0.0, jax.lax.stop_gradient(eta))
         tilted = Weights.of(belief.log_weights + eta)
 

@@ -1,10 +1,8 @@
 """The bootstrap filter of Gordon, Salmond and Smith (1993)."""
 
-from typing import Any
-
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.model import Step
+from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters.particle import ParticleMethod, log_likelihoods, state_law
 
 
@@ -12,7 +10,7 @@ class Bootstrap(ParticleMethod):
     """Move particles by the model's transition, and weight them by p(y_t | x_t)."""
 
     def move(
-        self, model: Any, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
+        self, model: StateSpaceModel, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
         particles, log_weights = self.draw(state_law(model, step), parents, key)
         return particles, log_weights + log_likelihoods(model, particles, y, step)

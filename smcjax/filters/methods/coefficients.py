@@ -7,16 +7,18 @@ The model's own coefficients only set how many there are.
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from smcjax.core.model import StateSpaceModel, Step, require
+from smcjax.core.capabilities import HasCoefficients, require
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.distributions.base import Law
 from smcjax.filters.beliefs import Particles
-from smcjax.filters.method import StepInfo
+from smcjax.filters.method import Belief, StepInfo
 from smcjax.filters.particle import ParticleMethod, log_likelihoods
 from smcjax.filters.weights import Weights
 from smcjax.numerics import random
@@ -61,16 +63,17 @@ class CoefficientMethod(ParticleMethod):
         """The log-weight of coefficients drawn from `noise`, given the path's log-density."""
 
     def check(self, model: StateSpaceModel) -> None:
-        require(model, "replay(values, step)", type(self).__name__, "a LatentARMA or Bootstrap")
+        name = type(self).__name__
+        require(model, HasCoefficients, "replay(values, step)", name, "a LatentARMA or Bootstrap")
 
-    def prepare(self, length: int, belief: Any) -> Self:
+    def prepare(self, length: int, belief: Belief | None) -> Self:
         if isinstance(belief, Learners):
             return dataclasses.replace(self, horizon=belief.history.shape[1])
         horizon = length if self.horizon is None else check_count("horizon", self.horizon)
         check_history_fits(self.n, horizon, "fit the coefficients, and filter the finite-state way")
         return dataclasses.replace(self, horizon=horizon)
 
-    def check_room(self, belief: Any, total: int) -> None:
+    def check_room(self, belief: Belief | None, total: int) -> None:
         horizon = belief.history.shape[1] if isinstance(belief, Learners) else self.horizon
         if horizon is not None and total > horizon:
             raise ValueError(
@@ -79,40 +82,41 @@ class CoefficientMethod(ParticleMethod):
             )
 
     def move(
-        self, model: Any, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
+        self, model: StateSpaceModel, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
-        def law(parent: tuple[Array, PyTree]) -> Any:
-            own = model.with_coefficients(parent[0])
+        def law(parent: tuple[Array, PyTree]) -> Law:
+            own = cast(HasCoefficients, model).with_coefficients(parent[0])
             return own.initial(step) if parent[1] is None else own.transition(parent[1], step)
 
         particles, log_weights = self.draw(law, parents, key)
         return particles, log_weights + log_likelihoods(model, particles, y, step)
 
     def init(
-        self, model: Any, y: Array, step: Step, key: PRNGKeyArray
+        self, model: StateSpaceModel, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Learners, StepInfo]:
-        keys = random.streams(random.as_key(key))
-        theta = jax.vmap(lambda key: model.draw_coefficients(key))(random.split(keys[0], self.n))
+        keys, learner = random.streams(random.as_key(key)), cast(HasCoefficients, model)
+        theta = jax.vmap(lambda key: learner.draw_coefficients(key))(random.split(keys[0], self.n))
         history, unmoved = jnp.zeros((self.n, self.horizon or 1)), jnp.arange(self.n, dtype="int32")
         moved = self.move(model, (theta, None), y, step, keys[1])
         return self._finish(model, moved, jnp.zeros(self.n), unmoved, theta, history, step)
 
     def step(
-        self, model: Any, belief: Any, y: Array, step: Step, key: PRNGKeyArray
+        self, model: StateSpaceModel, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Learners, StepInfo]:
-        keys = random.streams(random.as_key(key), 3)
+        assert isinstance(belief, Learners)
+        keys, learner = random.streams(random.as_key(key), 3), cast(HasCoefficients, model)
         mean, cov = _spread(belief.weights, belief.coefficients)
         lines = Particles((belief.coefficients, belief.history), belief.weights)
         (old, history), log_weights, ancestors = self.select(model, lines, y, step, keys[0])
 
         noise = random.normal(keys[1], old.shape)
         theta = mean + matmul(noise, cholesky(cov).T)  # Eq. 33; a collapsed cov gives the mean
-        admitted = jax.vmap(lambda row: model.admits(row))(theta)
+        admitted = jax.vmap(lambda row: learner.admits(row))(theta)
         theta = jnp.where(admitted[:, None], theta, old)
-        centre = jnp.where(model.admits(mean), mean, old[jnp.argmax(log_weights)])
+        centre = jnp.where(learner.admits(mean), mean, old[jnp.argmax(log_weights)])
 
         def replay(theta: Array, values: Array) -> tuple[PyTree, Array]:
-            return model.with_coefficients(theta).replay(values, step)
+            return cast(HasCoefficients, learner.with_coefficients(theta)).replay(values, step)
 
         parents, log_density = jax.vmap(replay)(theta, history)
         _, at_mean = jax.vmap(replay, (None, 0))(centre, history)
@@ -125,7 +129,7 @@ class CoefficientMethod(ParticleMethod):
 
     def _finish(
         self,
-        model: Any,
+        model: StateSpaceModel,
         moved: tuple[PyTree, Array],
         log_weights: Array,
         ancestors: Array,

@@ -1,13 +1,15 @@
 """The particle filter with a model's own proposal."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.model import StateSpaceModel, Step, require
+from smcjax.core.capabilities import HasInitialProposal, HasProposal, require
+from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import log_prob
+from smcjax.distributions.base import Law
 from smcjax.filters.particle import ParticleMethod, log_likelihoods, state_law
 
 
@@ -18,18 +20,18 @@ class Guided(ParticleMethod):
     """
 
     def check(self, model: StateSpaceModel) -> None:
-        require(model, "proposal(x, y, step)", "Guided", "Bootstrap")
+        require(model, HasProposal, "proposal(x, y, step)", "Guided", "Bootstrap")
 
     def move(
-        self, model: Any, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
+        self, model: StateSpaceModel, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
         prior = state_law(model, step)
         seen = jnp.nan_to_num(y)
 
-        def proposal(x: PyTree) -> Any:
-            return (
-                model.initial_proposal(seen, step) if x is None else model.proposal(x, seen, step)
-            )
+        def proposal(x: PyTree) -> Law:
+            if x is None:
+                return cast(HasInitialProposal, model).initial_proposal(seen, step)
+            return cast(HasProposal, model).proposal(x, seen, step)
 
         def log_ratio(x: PyTree, new: PyTree) -> Array:
             return log_prob(prior(x), new) - log_prob(proposal(x), new)
@@ -41,7 +43,7 @@ class Guided(ParticleMethod):
         def blind() -> tuple[PyTree, Array]:
             return self.draw(prior, parents, key)
 
-        if hasattr(model, "initial_proposal" if parents is None else "proposal"):
+        if isinstance(model, HasInitialProposal if parents is None else HasProposal):
             particles, log_weights = jax.lax.cond(jnp.isnan(y).any(), blind, guided)
         else:
             particles, log_weights = blind()

@@ -14,7 +14,7 @@ from smcjax.numerics.arrays import replace
 from smcjax.numerics.gaussian import Moments, as_affine, as_moments
 
 
-class Kalman(Method):
+class Kalman(Method[ConditionallyGaussian, Gaussian]):
     """The exact filter for linear Gaussian models. It needs no key."""
 
     random: ClassVar[bool] = False

@@ -1,12 +1,12 @@
 """The Rao-Blackwellised particle filter, for conditionally Gaussian models."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from smcjax.core.capabilities import HasInitialLatent
+from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters import mixture
 from smcjax.filters.method import StepInfo
@@ -16,7 +16,7 @@ from smcjax.filters.weights import Weights
 from smcjax.numerics.gaussian import as_moments
 
 
-class RaoBlackwellised(ParticleMethod):
+class RaoBlackwellised(ParticleMethod[ConditionallyGaussian]):
     """Particles draw only the latent variable; each runs a Kalman filter for the state.
 
     Attributes:
@@ -30,11 +30,11 @@ class RaoBlackwellised(ParticleMethod):
         mixture.check_conditionally_gaussian(model, "RaoBlackwellised", self.proposal)
 
     def move(
-        self, model: Any, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
+        self, model: ConditionallyGaussian, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
         if parents is None:
             z, log_weights = None, jnp.zeros(self.n)
-            if model.remembers_latent:
+            if isinstance(model, HasInitialLatent):
                 z, log_weights = self.draw(lambda _: model.initial_latent(step), None, key)
             prior = as_moments(model.initial_moments(step))
             start = jax.vmap(
@@ -54,7 +54,12 @@ class RaoBlackwellised(ParticleMethod):
         return (components, z, moves), log_weights + log_ratios + log_likelihoods
 
     def weigh(
-        self, model: Any, particles: PyTree, log_weights: Array, ancestors: Array, step: Step
+        self,
+        model: ConditionallyGaussian,
+        particles: PyTree,
+        log_weights: Array,
+        ancestors: Array,
+        step: Step,
     ) -> tuple[Mixture, StepInfo]:
         components, z, moves = particles
         weights = Weights.of(log_weights)

@@ -1,14 +1,15 @@
 """Sequential MCMC within Kalman updates (Kindap and Godsill, Eqs. 19 to 29)."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from smcjax.core.model import Step
+from smcjax.core.capabilities import HasInitialLatent
+from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import draw_each
 from smcjax.filters import mixture
 from smcjax.filters.beliefs import Gaussian
@@ -38,7 +39,7 @@ def _collapse(weights: Weights, parts: Moments) -> Moments:
     return Moments(mean, weights.average(parts.cov + offsets[:, :, None] * offsets[:, None, :]))
 
 
-class SequentialMCMC(Method):
+class SequentialMCMC(Method[ConditionallyGaussian, Gaussian]):
     """Metropolis-Hastings over each interval's jumps, collapsed to one Gaussian a step.
 
     Proposals do not depend on the chain, so their Kalman updates run at once, and only
@@ -62,15 +63,15 @@ class SequentialMCMC(Method):
         if self.burn_in is not None and check_count("burn_in", self.burn_in, 0) >= self.n:
             raise ValueError(f"burn_in must be below n = {self.n}, got {self.burn_in}")
 
-    def check(self, model: Any) -> None:
+    def check(self, model: StateSpaceModel) -> None:
         mixture.check_conditionally_gaussian(model, "SequentialMCMC", self.proposal)
-        if model.remembers_latent:
+        if isinstance(model, HasInitialLatent):
             raise TypeError(
                 "SequentialMCMC needs a latent variable with no memory; use RaoBlackwellised"
             )
 
     def init(
-        self, model: Any, y: Array, step: Step, key: PRNGKeyArray
+        self, model: ConditionallyGaussian, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Gaussian, StepInfo]:
         pair = model.initial_moments(step)
         first, log_increment = mixture.condition(model, None, as_moments(pair), y, step)
@@ -81,7 +82,12 @@ class SequentialMCMC(Method):
         return belief, StepInfo(log_increment, jnp.full((), float(self.n)), None, extras)
 
     def step(
-        self, model: Any, belief: Gaussian, y: Array, step: Step, key: PRNGKeyArray
+        self,
+        model: ConditionallyGaussian,
+        belief: Gaussian,
+        y: Array,
+        step: Step,
+        key: PRNGKeyArray,
     ) -> tuple[Gaussian, StepInfo]:
         keys, before = random.streams(random.as_key(key)), Moments(belief.mean, belief.cov)
         law = mixture.latent_law(model, Component(None, before), y, step, self.proposal, False)

@@ -1,7 +1,7 @@
 """`diagnose`: checking a model by its one-step predictions."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,17 +10,21 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from smcjax.core.capabilities import HasSampleSize
 from smcjax.core.frames import Tabular, labels_of
+from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel
+from smcjax.core.series import Times
 from smcjax.distributions.adapter import draw_each
 from smcjax.filters import engine
+from smcjax.filters.beliefs import Gaussian, Particles
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
 from smcjax.filters.particle import state_law
 from smcjax.filters.run import blank_failed, pose
 from smcjax.inference.checks.lineage_variance import LineageVariance
 from smcjax.numerics import gaussian, random
-from smcjax.numerics.arrays import check_count, real, replace
+from smcjax.numerics.arrays import Numbers, check_count, real, replace
 from smcjax.numerics.gaussian import Moments, as_affine, as_moments
 from smcjax.numerics.linalg import diagonal
 
@@ -74,9 +78,11 @@ class Diagnosis(Tabular):
 
 def _exact_scores(event: Event) -> tuple[Array, Array]:
     model, before, _, info, y, step, _ = event
+    assert isinstance(model, ConditionallyGaussian)
     if info.moves is None:
         state = as_moments(model.initial_moments(step))
     else:
+        assert isinstance(before, Gaussian)
         state = gaussian.predict(Moments(before.mean, before.cov), info.moves)
     mean, cov = gaussian.predict(state, as_affine(model.linear_observation(None, step)))
     scale = jnp.sqrt(diagonal(cov)).reshape(y.shape)
@@ -109,7 +115,7 @@ def _diagnose(problem: Problem, draws: int) -> Diagnosis:
 
     def record(memory: LineageVariance | None, event: Event) -> tuple[PyTree, PyTree]:
         info = event.info
-        if n:
+        if n and isinstance(event.after, Particles) and info.ancestors is not None:
             selected = (
                 jnp.full(n, 1 / n) if info.selected is None else jax.nn.softmax(info.selected)
             )
@@ -122,7 +128,7 @@ def _diagnose(problem: Problem, draws: int) -> Diagnosis:
 
     run = engine.run(problem, record)
     scores, ess, missing = run.rows
-    size = getattr(method, "n", 0)
+    size = method.n if isinstance(method, HasSampleSize) else 0
     # Without lineages, each step's proposals are independent of those before.
     variance = run.memory.total if n else jnp.sum(1 / ess - 1 / size) if size else real(0.0)
     pit, crps = blank_failed(run.failed, scores)
@@ -134,11 +140,11 @@ def _diagnose(problem: Problem, draws: int) -> Diagnosis:
 
 def diagnose(
     model: StateSpaceModel,
-    y: Any,
+    y: Numbers,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    times: Any = None,
+    times: Times = None,
     inputs: PyTree = None,
     draws: int = 500,
 ) -> Diagnosis:

@@ -9,7 +9,7 @@ Groups die out, so they are renewed every `span` steps. Two sets overlap, and th
 sum less the newer's is the share of one span, seen with another span of hindsight.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class LineageVariance(NamedTuple):
         return cls(groups, groups, jnp.zeros(()))
 
     def after(
-        self, index: Array, ancestors: Any, selected: Array, weights: Array
+        self, index: Array, ancestors: Array, selected: Array, weights: Array
     ) -> "LineageVariance":
         """One more step, given its normalised weights after resampling and at its end."""
         older, newer = (groups.after(ancestors, selected, weights) for groups in self[:2])

@@ -16,10 +16,12 @@ from smcjax.core.constraints import Real
 from smcjax.core.coordinates import Coordinates, held_by_default, matching, named_leaves
 from smcjax.core.model import StateSpaceModel, check_model
 from smcjax.core.series import check_observations
+from smcjax.filters.defaults import default_method
 from smcjax.filters.gradients import Pathwise
 from smcjax.filters.method import Method
+from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.particle import ParticleMethod
-from smcjax.filters.run import default_method, pose
+from smcjax.filters.run import pose
 from smcjax.inference.fitting import curvature
 from smcjax.inference.fitting.ascent import Ascent, ascend
 from smcjax.inference.objective import BATCH, Objective, evaluate, pose_pool
@@ -90,7 +92,7 @@ def _default_methods(model: StateSpaceModel, length: int, refined: bool) -> tupl
     if not isinstance(precise, ParticleMethod):
         return precise, precise
     rough = int(np.clip(250 * (length // 1000), 250, 1000))
-    if getattr(model, "has_latent", False):  # each particle is a whole Kalman filter
+    if isinstance(precise, RaoBlackwellised):  # each particle is a whole Kalman filter
         rough, precise = (
             32,
             dataclasses.replace(precise, n=int(np.clip(50 * (3000 // length), 50, 300))),

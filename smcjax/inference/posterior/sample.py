@@ -17,18 +17,24 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.coordinates import Coordinates, matching, named_leaves
 from smcjax.core.model import StateSpaceModel, check_model
-from smcjax.core.series import check_observations
+from smcjax.core.series import Times, check_observations
+from smcjax.distributions.adapter import supports
+from smcjax.distributions.base import HasDensity
+from smcjax.filters.defaults import default_method
 from smcjax.filters.method import Method
-from smcjax.filters.run import default_method, pose
+from smcjax.filters.run import pose
 from smcjax.inference.objective import Objective
 from smcjax.inference.posterior.mixing import split_statistics
 from smcjax.numerics import random
-from smcjax.numerics.arrays import check_count, concrete, each, select
+from smcjax.numerics.arrays import Numbers, check_count, concrete, each, select
 from smcjax.numerics.linalg import cholesky, matmul
 
 _BLOCK = 25  # iterations between adaptations, and between reports of progress
 _WEAK_SD = 2.0
 _MOST_R_HAT, _LEAST_ESS = 1.1, 40
+
+
+Priors = dict[str, HasDensity | None]
 
 
 class Posterior(eqx.Module):
@@ -73,7 +79,7 @@ class _Chains(NamedTuple):
     log_prior: Array
 
 
-def _log_prior(coordinates: Coordinates, priors: dict[str, Any], vector: Array) -> Array:
+def _log_prior(coordinates: Coordinates, priors: Priors, vector: Array) -> Array:
     """The prior density of the unconstrained vector."""
     total, values = jnp.zeros(()), coordinates.values(vector)
     for slot in coordinates.slots:
@@ -83,17 +89,13 @@ def _log_prior(coordinates: Coordinates, priors: dict[str, Any], vector: Array) 
             continue
         free = slot.of(coordinates.offset + coordinates.units * vector)
         density = jnp.sum(prior.log_prob(value)) + slot.constraint.log_jacobian(free)
-        # NumPyro's densities need not vanish outside their support.
-        inside = (
-            jnp.all(prior.support(value)) if callable(getattr(prior, "support", None)) else True
-        )
-        total += jnp.where(inside & ~jnp.isnan(density), density, -jnp.inf)
+        total += jnp.where(supports(prior, value) & ~jnp.isnan(density), density, -jnp.inf)
     return total
 
 
 @eqx.filter_jit
 def _block(
-    objective: Objective, priors: dict[str, Any], chains: _Chains, cov: Array, key: PRNGKeyArray
+    objective: Objective, priors: Priors, chains: _Chains, cov: Array, key: PRNGKeyArray
 ) -> tuple[_Chains, tuple]:
     """`_BLOCK` random-walk iterations of every chain."""
     size = objective.coordinates.size
@@ -141,12 +143,12 @@ def _summarise(coordinates: Coordinates, blocks: list[tuple], draws: int) -> Pos
 
 def sample_posterior(
     model: StateSpaceModel,
-    y: Any,
-    priors: Mapping[str, Any],
+    y: Numbers,
+    priors: Mapping[str, HasDensity | None],
     method: Method | None = None,
     *,
     key: PRNGKeyArray,
-    times: Any = None,
+    times: Times = None,
     inputs: PyTree = None,
     draws: int = 1000,
     warmup: int = 400,
@@ -166,18 +168,15 @@ def sample_posterior(
     """
     check_model(model)
     leaves = named_leaves(model)
-    by_name: dict[str, Any] = {}
+    by_name: Priors = {}
     for pattern, prior in priors.items():
-        if prior is not None and not hasattr(prior, "log_prob"):
+        if prior is not None and not isinstance(prior, HasDensity):
             raise TypeError(f"priors[{pattern!r}] must be a distribution, got {prior!r}")
         by_name |= dict.fromkeys(matching(leaves, pattern, "priors"), prior)
     coordinates = Coordinates.of(
         model, {name: leaf for name, leaf in leaves.items() if name in by_name}
     )
-    most = 200 if getattr(model, "has_latent", False) else 4000
-    method = method or default_method(
-        model, min(250 * (len(check_observations(y)) // 500 + 1), most)
-    )
+    method = method or default_method(model, job="posterior", length=len(check_observations(y)))
     problem = pose(model, y, method, key, times, inputs)
     objective = Objective(coordinates, dataclasses.replace(problem, model=None), False)  # type: ignore[arg-type]
     draws, chains = check_count("draws", draws, 8), check_count("chains", chains)

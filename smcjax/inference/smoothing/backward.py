@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.model import Step
+from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import draw_each, log_prob
-from smcjax.distributions.base import MultivariateNormal
+from smcjax.distributions.normal import MultivariateNormal
 from smcjax.filters.resampling import systematic
 from smcjax.filters.weights import Weights
 from smcjax.numerics import gaussian, random
@@ -58,7 +58,7 @@ def _backwards(back: Callable[..., tuple], last: tuple, rows: PyTree, key: PRNGK
 
 
 def backward_simulation(
-    model: Any, trail: Trail, key: PRNGKeyArray, count: int
+    model: StateSpaceModel, trail: Trail, key: PRNGKeyArray, count: int
 ) -> tuple[PyTree, Array]:
     """Paths (time first) by an MCMC backward kernel, and how many particles they pass through.
 

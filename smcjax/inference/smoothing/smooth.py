@@ -1,30 +1,31 @@
 """`smooth`: the state at each step, given later observations too."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from smcjax.core.capabilities import HasGenealogy
 from smcjax.core.frames import Tabular, labels_of
 from smcjax.core.model import StateSpaceModel
-from smcjax.core.series import first_step
+from smcjax.core.series import Times, first_step
 from smcjax.core.simulation import enter
-from smcjax.distributions.adapter import Extended, Known, Product, adapt
+from smcjax.distributions.adapter import adapt
+from smcjax.distributions.composite import Extended, Known, Product
 from smcjax.filters import engine
-from smcjax.filters.beliefs import Gaussian
+from smcjax.filters.beliefs import Gaussian, Particles
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
 from smcjax.filters.methods.kalman import Kalman
 from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.mixture import Mixture
-from smcjax.filters.relaxed import OptimalTransport
 from smcjax.filters.run import blank_failed, pose
 from smcjax.inference.smoothing import backward
 from smcjax.inference.smoothing.backward import Trail
 from smcjax.numerics import random
-from smcjax.numerics.arrays import check_count, real, replace
+from smcjax.numerics.arrays import Numbers, check_count, real, replace
 from smcjax.numerics.gaussian import Affine, Moments
 from smcjax.numerics.memory import check_history_fits
 
@@ -52,6 +53,7 @@ class SmoothResult(Tabular):
 def _record(event: Event, whole_states: bool) -> Trail:
     model, before, belief, info, _, step, _ = event
     if not isinstance(belief, Gaussian | Mixture):
+        assert isinstance(belief, Particles)
         values = belief.particles if whole_states else belief.summaries(model)
         return Trail(
             values, belief.log_weights, info.ancestors, None, step if whole_states else None
@@ -137,11 +139,11 @@ def _smooth(problem: Problem, kind: str | None, lag: int | None, count: int | No
 
 def smooth(
     model: StateSpaceModel,
-    y: Any,
+    y: Numbers,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    times: Any = None,
+    times: Times = None,
     inputs: PyTree = None,
     kind: str | None = None,
     lag: int | None = None,
@@ -161,8 +163,7 @@ def smooth(
     method = problem.method
     if kind not in (None, "backward", "fixed-lag") or (kind == "backward" and lag is not None):
         raise ValueError(f"kind must be 'fixed-lag', or 'backward' without a lag, got {kind!r}")
-    averaged = isinstance(getattr(method, "resampler", None), OptimalTransport)
-    if averaged or (method.random and not method.particles_held):
+    if method.random and not (isinstance(method, HasGenealogy) and method.keeps_ancestors):
         raise TypeError(
             "smoothing needs each particle's ancestors, which SequentialMCMC and OptimalTransport "
             "do not keep; use RaoBlackwellised or Bootstrap, with systematic resampling"

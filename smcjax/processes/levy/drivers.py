@@ -1,7 +1,5 @@
 """The Levy processes that drive a linear SDE: Brownian motion run on a subordinator's clock."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -19,7 +17,7 @@ class Brownian(Parameterised):
 
     scale: Array = parameter(Positive(), ndim=0, default=1.0)
 
-    def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Any = 1.0) -> Array:
+    def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Array | float = 1.0) -> Array:
         """Independent increments over `dt`."""
         noise = random.normal(random.as_key(key), tuple(np.atleast_1d(shape).tolist()))
         return self.scale * jnp.sqrt(check_interval(dt)) * noise
@@ -45,7 +43,7 @@ class GeneralisedHyperbolic(Parameterised):
         if not isinstance(self.subordinator, Subordinator):
             raise TypeError(f"subordinator must be one such as GIG, got {self.subordinator!r}")
 
-    def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Any = 1.0) -> Array:
+    def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Array | float = 1.0) -> Array:
         """Independent increments over `dt`."""
         keys = random.streams(random.as_key(key))
         clock = self.subordinator.sample(keys[0], shape, dt)

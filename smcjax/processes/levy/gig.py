@@ -31,7 +31,7 @@ class GIG(Subordinator):
     delta: Array = parameter(NON_NEGATIVE, ndim=0)
     gamma: Array = parameter(NON_NEGATIVE, ndim=0)
     generator: str = eqx.field(static=True, default="inversion", kw_only=True)
-    table: Any = eqx.field(default=None, kw_only=True, repr=False)
+    table: TailTable = eqx.field(default=None, kw_only=True, repr=False)  # set by `prepare`
 
     def __check_init__(self) -> None:
         if self.generator not in ("inversion", "thinning"):

@@ -7,7 +7,7 @@ holds them, with zero for a slot that is rejected or not needed.
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -61,7 +61,7 @@ def running_sum(values: Array) -> Array:
     return jnp.matmul(values, ones, precision="highest")
 
 
-def check_interval(dt: Any) -> Array:
+def check_interval(dt: Array | float) -> Array:
     known = concrete(dt)
     if np.ndim(dt) or (known is not None and not 0 <= known < np.inf):
         raise ValueError(f"dt must be one finite number of at least 0, got {dt}")
@@ -133,11 +133,11 @@ class Subordinator(Parameterised):
         exhausted = (unmet == len(sizes)) & (dt > 0)
         return Jumps(sizes, dt * noise.marks[0].reshape(-1), mean, variance, exhausted)
 
-    def jumps(self, key: PRNGKeyArray, dt: Any = 1.0) -> Jumps:
+    def jumps(self, key: PRNGKeyArray, dt: Array | float = 1.0) -> Jumps:
         """The padded jumps over an interval of length `dt`."""
         return _jumps(self, random.as_key(key), check_interval(dt))
 
-    def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Any = 1.0) -> Array:
+    def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Array | float = 1.0) -> Array:
         """Independent increments over `dt`."""
         shape = tuple(np.atleast_1d(shape).tolist())
         return _increments(self, random.as_key(key), shape, check_interval(dt))
@@ -168,7 +168,7 @@ def _increments(process: Subordinator, key: PRNGKeyArray, shape: Shape, dt: Arra
     return jax.lax.map(some, random.split(key, -(-count // batch))).ravel()[:count].reshape(shape)
 
 
-def log_scaled_gamma(a: Any, x: Array) -> Array:
+def log_scaled_gamma(a: Array | float, x: Array) -> Array:
     """log(a x^-a * lower incomplete gamma(a, x)), which is 0 at x = 0 and never underflows."""
     small, large = jnp.minimum(x, 1.0), jnp.maximum(x, 1.0)
     series = jnp.ones_like(x)
@@ -179,20 +179,28 @@ def log_scaled_gamma(a: Any, x: Array) -> Array:
 
 
 def tempered_stable_series(
-    rates: Array, uniforms: Array, intensity: Any, alpha: Any, beta: Any
+    rates: Array,
+    uniforms: Array,
+    intensity: Array | float,
+    alpha: Array | float,
+    beta: Array | float,
 ) -> tuple[Array, Array]:
     """Candidate sizes, and which are accepted (Kindap and Godsill, Algorithm 1)."""
     sizes = jnp.exp(jnp.minimum(-jnp.log(alpha * rates / intensity) / alpha, LARGEST_LOG_SIZE))
     return sizes, uniforms < jnp.exp(-beta * sizes)
 
 
-def gamma_series(rates: Array, uniforms: Array, intensity: Any, beta: Any) -> tuple[Array, Array]:
+def gamma_series(
+    rates: Array, uniforms: Array, intensity: Array | float, beta: Array | float
+) -> tuple[Array, Array]:
     """Candidate sizes, and which are accepted (Kindap and Godsill, Algorithm 2)."""
     scaled = 1 / jnp.expm1(rates / intensity)
     return scaled / beta, uniforms < (1 + scaled) * jnp.exp(-scaled)
 
 
-def _power_moments(level: Array, intensity: Array, alpha: Any, beta: Array) -> tuple[Array, Array]:
+def _power_moments(
+    level: Array, intensity: Array, alpha: Array | float, beta: Array
+) -> tuple[Array, Array]:
     log_level = jnp.log(jnp.maximum(level, jnp.finfo(level.dtype).tiny))
     first, second = (
         intensity

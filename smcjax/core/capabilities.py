@@ -1,0 +1,141 @@
+"""What a model or a method may offer, beyond what its base class asks of it.
+
+These are protocols: a class has a capability by defining its methods, and inherits nothing.
+Filters and inference ask `isinstance(model, HasProposal)`. What every model can do in some
+default way (`summary`, `report`, `advance`, ...) is a method of `StateSpaceModel` instead.
+"""
+
+from typing import Protocol, runtime_checkable
+
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.distributions.base import Distribution, Law
+from smcjax.numerics.gaussian import Moments
+
+
+@runtime_checkable
+class HasProposal(Protocol):
+    """A model that `Guided` and `Auxiliary` can move towards the observation."""
+
+    def proposal(self, x: PyTree, y: Array, step: Step) -> Law:
+        """A law for the state after `x` that has seen `y`, which is never NaN."""
+
+
+@runtime_checkable
+class HasInitialProposal(Protocol):
+    """The same at the first step."""
+
+    def initial_proposal(self, y: Array, step: Step) -> Law:
+        """A law for the first state that has seen `y`."""
+
+
+@runtime_checkable
+class HasLookahead(Protocol):
+    """A model whose particles `Auxiliary` can choose by how well they foresee the observation."""
+
+    def lookahead(self, x: PyTree, y: Array, step: Step) -> Array:
+        """An approximation of log p(y | x), with x the state one step earlier."""
+
+
+@runtime_checkable
+class HasLatent(Protocol):
+    """A `ConditionallyGaussian` model whose matrices depend on a latent variable z."""
+
+    def latent(self, previous: PyTree, step: Step) -> Law:
+        """The law of z. `previous` is None unless z has a memory."""
+
+
+@runtime_checkable
+class HasInitialLatent(Protocol):
+    """A model whose z has a memory, or enters the observation."""
+
+    def initial_latent(self, step: Step) -> Law:
+        """The law of z at the first step."""
+
+
+@runtime_checkable
+class HasWeightedLatent(Protocol):
+    """A model with a proposal for z."""
+
+    def weighted_latent(
+        self, previous: PyTree, before: Moments, y: Array, step: Step, stratified: bool
+    ) -> Distribution:
+        """The law of a pair: z, and its importance log-weight.
+
+        `before` is the state one step earlier. If `stratified`, draws need not be independent.
+        """
+
+
+@runtime_checkable
+class HasCentring(Protocol):
+    """A model that a shift of y only shifts, so that it can work relative to a level."""
+
+    def centred(self, first: Float[Array, "3 ..."]) -> "Centred":
+        """A copy that works relative to the first observation, whose `summary` adds it back.
+
+        `first` is in three parts that sum to it, and is NaN until there is one.
+        """
+
+
+@runtime_checkable
+class Centred(Protocol):
+    """What `centred` returns: a model that holds the level that it chose, in three parts."""
+
+    @property
+    def origin(self) -> Float[Array, "3 ..."]: ...
+
+
+@runtime_checkable
+class HasCoefficients(Protocol):
+    """A model whose coefficients theta `DensityAssisted` and `ImportanceSampled` can learn."""
+
+    def with_coefficients(self, theta: Array) -> StateSpaceModel:
+        """The model at theta, unchecked."""
+
+    def admits(self, theta: Array) -> Array:
+        """Whether theta is allowed."""
+
+    def draw_coefficients(self, key: PRNGKeyArray) -> Array:
+        """A theta from the prior."""
+
+    def replay(self, values: Array, step: Step) -> tuple[PyTree, Array]:
+        """The state after the latent values before `step`, and their log-density."""
+
+
+@runtime_checkable
+class HasHorizon(Protocol):
+    """A method that keeps whole histories, for which the model must then prepare too."""
+
+    @property
+    def horizon(self) -> int | None:
+        """The most steps that a run can take, pieces included."""
+
+
+@runtime_checkable
+class HasSampleSize(Protocol):
+    """A Monte Carlo method."""
+
+    @property
+    def n(self) -> int:
+        """How many particles or proposals a step draws."""
+
+
+@runtime_checkable
+class HasGenealogy(Protocol):
+    """A method that may be able to say which particle each one came from."""
+
+    @property
+    def keeps_ancestors(self) -> bool:
+        """Whether its `StepInfo.ancestors` are true parents, as smoothing needs."""
+
+
+def require(
+    model: StateSpaceModel, capability: type, signature: str, user: str, instead: str
+) -> None:
+    """Refuse a model that lacks a capability, and say what would work."""
+    if not isinstance(model, capability):
+        raise TypeError(
+            f"{user} needs the model method {signature}, which {type(model).__name__} "
+            f"does not define; use {instead} instead"
+        )
