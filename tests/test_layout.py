@@ -22,3 +22,15 @@ def test_imports_go_one_way_and_filters_name_no_model():
         if parts[:1] == ["smcjax"] and parts[1:] and parts[1] not in allowed:
             wrong.append((str(path), node.module))
     assert wrong == []
+
+
+def test_capabilities_are_declared_and_never_probed_by_name():
+    probes = [
+        (str(path), ast.unparse(node))
+        for folder in ("filters", "inference")
+        for path, node in nodes(f"{folder}/**/*.py")
+        if isinstance(node, ast.Call)
+        and ast.unparse(node.func) in ("hasattr", "getattr")
+        and ast.unparse(node.args[0]) not in ("result", "values")
+    ]
+    assert probes == []

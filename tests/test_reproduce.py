@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 from experiments.reproduce import main
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction_makes_its_tables_and_figures(tmp_path):
     prices = 140 + 0.01 * np.random.default_rng(0).normal(size=200).cumsum()
     pd.Series(prices, 30 * np.arange(200), name="bid").rename_axis("time").to_csv(

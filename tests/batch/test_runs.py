@@ -86,6 +86,7 @@ def test_a_killed_run_resumes(config, reference, tmp_path):
 
 
 @pytest.mark.parametrize("kill", [False, True])
+@pytest.mark.slow
 def test_two_dask_workers_give_the_same_results(config, reference, tmp_path, cluster, kill):
     victims = [worker.pid for worker in cluster.workers.values()][:kill]
 

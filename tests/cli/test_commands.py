@@ -111,6 +111,7 @@ def test_langevin_follows_thinned_ticks_across_a_night(cli, tmp_path):
     assert (table["velocity_sd"] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_fit_is_stored_and_filtered_with(cli, tmp_path):
     y = series(VOLATILITY, 301)[1:]
     file = price_file(tmp_path, y)

@@ -54,6 +54,7 @@ def test_kalman_s_gradient_is_the_score():
     ],
     ids=["pathwise", "score", "auxiliary"],
 )
+@pytest.mark.slow
 def test_the_mean_gradient_is_the_score(method):
     assert_mean(gradients(linear, POINT, Y, method)[1], linear_score())
 
@@ -72,6 +73,7 @@ def test_discrete_states_take_the_score_form():
     assert_mean(found, slope(lambda p: regimes_answer(*p, y)[0], point))
 
 
+@pytest.mark.slow
 def test_the_gradient_in_h_is_the_dense_score_at_one_half_too():
     def exact(p):
         cov = p[1] ** 2 * arma_covariance(fractional_correlation(p[0], len(Y)), [p[2]])
@@ -86,6 +88,7 @@ def test_the_gradient_in_h_is_the_dense_score_at_one_half_too():
     assert_mean(found, [slope(exact, point) for point in points])
 
 
+@pytest.mark.slow
 def test_gig_gradients_match_the_laplace_transform():
     points = np.array([[-0.8, 1.0, 0.3], [1.5, 0.7, 1.2], [0.0, 1.0, 1.0]])
     gradient = jax.grad(lambda p, key: jnp.exp(-sj.GIG(*p).sample(key, 4096, 0.7)).mean())

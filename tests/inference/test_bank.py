@@ -41,6 +41,7 @@ def test_a_kalman_bank_is_exact_however_it_is_given():
         assert bank.selected[-1] == np.argmax(totals)
 
 
+@pytest.mark.slow
 def test_predictive_draws_find_the_exact_increments_with_less_noise():
     y = series(MODEL, 20, [3])
     covs = [arma_covariance(fractional_correlation(h, 20)) for h in HURSTS]

@@ -61,6 +61,7 @@ def test_one_interval_matches_the_characteristic_function(method, values):
     assert_mean(results.mean[:, :, 1, 1], velocity)
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_the_characteristic_function():
     def total(p, key):
         model = langevin(p[0], skew=p[1], gig=p[2:], **START)
@@ -101,6 +102,7 @@ def test_brownian_drivers_give_the_kalman_filter():
         np.testing.assert_allclose(result.mean[-1], mean[-1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_independent_axes_multiply_their_likelihoods():
     jumpy = sj.GeneralisedHyperbolic(sj.GIG(-0.8, 1.0, 0.5), 0.3)
     start = np.repeat(START["initial_mean"], 2), np.kron(START["initial_cov"], np.eye(2))
@@ -169,6 +171,7 @@ def test_high_prices_at_epoch_times_lose_nothing_even_in_pieces():
     np.testing.assert_allclose(np.array(means)[2:, 0], y[2:], atol=0.03)
 
 
+@pytest.mark.slow
 def test_covariances_stay_symmetric_and_positive_over_100_000_ticks():
     moves, stamps = ticks(100_000)
     model = sj.Langevin(-1.0, sj.GeneralisedHyperbolic(sj.GIG(-0.6, 1, 0.001), scale=0.002), 0.004)

@@ -108,6 +108,7 @@ def sharp(x):
 
 @pytest.mark.parametrize("sigma", [1.0, sj.UnknownScale(4, 1)])
 @pytest.mark.parametrize("method", [sj.DensityAssisted, sj.ImportanceSampled])
+@pytest.mark.slow
 def test_unknown_coefficients_are_learned(method, sigma):
     noise = sj.FractionalNoise(0.6, horizon=100)
     y = series(sj.LatentARMA(noise, sharp, ar=0.8), 100, [5])

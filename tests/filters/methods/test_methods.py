@@ -51,6 +51,7 @@ class AnyScheme(eqx.Module):
 
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_with_every_resampler(method, threshold):
     y = np.array([np.nan, 2.5, -1.0, np.nan, 3.5, 4.0, -2.0, 0.5])
     exact = sj.run_filter(SCALAR, y, sj.Kalman()).log_likelihood

@@ -12,6 +12,7 @@ from tests.examples import KEY, SCALAR, VOLATILITY, Regimes, series
     [(VOLATILITY, sj.StochasticVolatility(0.5, 0.5, 0.2)), (Regimes(0.9, 5.0), Regimes(0.9, 3.0))],
     ids=["volatility", "counts"],
 )
+@pytest.mark.slow
 def test_transforms_are_uniform_only_under_the_true_model(truth, wrong):
     y = series(truth, 1500, [3])
     right, other = (sj.diagnose(model, y, key=KEY, draws=200) for model in (truth, wrong))
@@ -36,6 +37,7 @@ def test_scores_match_their_definitions():
 @pytest.mark.parametrize(
     "method", [sj.Bootstrap(500), sj.Bootstrap(500, "multinomial", 1)], ids=["default", "always"]
 )
+@pytest.mark.slow
 def test_one_run_estimates_the_variance_between_runs(method):
     y = series(VOLATILITY, 200)
     runs = over_seeds(lambda key: sj.diagnose(VOLATILITY, y, method, key=key, draws=2), 400)

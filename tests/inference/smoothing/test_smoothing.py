@@ -24,6 +24,7 @@ def test_rauch_tung_striebel_and_its_paths_are_exact():
     assert_mean((result.paths - mean) ** 2, variance)
 
 
+@pytest.mark.slow
 def test_backward_simulation_is_right_early_in_a_long_series():
     y = series(SCALAR, 1000, [2])
     _, mean, variance = linear_answer(SCALAR, y)
@@ -65,6 +66,7 @@ def test_fixed_lag_smoothing_and_forecasts_under_long_memory():
     assert_mean(future, given(20)[0][20:])
 
 
+@pytest.mark.slow
 def test_a_nearly_gaussian_levy_model_smooths_and_forecasts_as_kalman_does():
     start = {"initial_mean": [500.0, 0.0], "initial_cov": np.eye(2)}
     exact = sj.Langevin(-0.5, sj.Brownian(), 0.3, **start)

@@ -47,6 +47,7 @@ def check_laplace(process, transform, count):
     [("inversion", v) for v in BOTH + INVERSION_ONLY] + [("thinning", v) for v in BOTH],
     ids=str,
 )
+@pytest.mark.slow
 def test_gig_increments_have_the_exact_laplace_transform(generator, values):
     count = 100_000 if generator == "inversion" else 4096
     check_laplace(
@@ -54,6 +55,7 @@ def test_gig_increments_have_the_exact_laplace_transform(generator, values):
     )
 
 
+@pytest.mark.slow
 def test_tempered_stable_and_gamma_have_the_exact_laplace_transform():
     def stable(u, dt):
         return np.exp(dt * 0.7 * special.gamma(-0.3) * ((2 + u) ** 0.3 - 2**0.3))
@@ -63,6 +65,7 @@ def test_tempered_stable_and_gamma_have_the_exact_laplace_transform():
     check_laplace(sj.GammaProcess(1.5, 2.0), lambda u, dt: (1 + u / 2) ** (-1.5 * dt), 20_000)
 
 
+@pytest.mark.slow
 def test_the_generators_agree_on_the_largest_jump():
     largest = [
         over_seeds(

@@ -41,6 +41,7 @@ def test_paths_whiten_under_the_exact_factor(noise, rho):
 
 
 @pytest.mark.parametrize("hurst", [0.05, 0.99])
+@pytest.mark.slow
 def test_the_finite_state_error_over_twenty_thousand_steps(hurst):
     assert divergence(hurst, 20_000, paths=1)[-1] < 1e-3
 
