@@ -1,4 +1,7 @@
-"""The models that the command line knows by name, and their parameters."""
+"""The models that the command line knows by name, and their parameters.
+
+The larger models are imported only when they are built.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,11 +15,7 @@ from smcjax.cli.options import Input
 from smcjax.core.model import StateSpaceModel
 from smcjax.io.stored import read_parameters
 from smcjax.models import starting
-from smcjax.models.long_memory import LongMemoryVolatility
-from smcjax.models.tracking import Langevin
 from smcjax.models.volatility import StochasticVolatility
-from smcjax.processes.levy.drivers import GeneralisedHyperbolic
-from smcjax.processes.levy.gig import GIG
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +42,19 @@ class Family:
         return (load_prices if self.takes_prices else load_returns)(file, source)
 
 
+def _long_memory(**parameters: Any) -> StateSpaceModel:
+    from smcjax.models.long_memory import LongMemoryVolatility
+
+    return LongMemoryVolatility(**parameters)
+
+
 def _langevin(
     theta: Any, noise_sd: Any, lam: Any, delta: Any, gamma: Any, skew: Any, scale: Any
-) -> Langevin:
+) -> StateSpaceModel:
+    from smcjax.models.tracking import Langevin
+    from smcjax.processes.levy.drivers import GeneralisedHyperbolic
+    from smcjax.processes.levy.gig import GIG
+
     return Langevin(theta, GeneralisedHyperbolic(GIG(lam, delta, gamma), skew, scale), noise_sd)
 
 
@@ -60,7 +69,7 @@ FAMILIES = {
     ),
     "long-memory": Family(
         "long-memory volatility",
-        LongMemoryVolatility,
+        _long_memory,
         {"hurst": 0.9, "sigma": 1.0, "mu": 0.0, "ar": [], "ma": []},
         lambda data, given: starting.long_memory_start(
             data.series.to_numpy(), given.get("hurst"), given.get("ar", ()), given.get("ma", ())

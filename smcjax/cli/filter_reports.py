@@ -11,9 +11,6 @@ from smcjax.cli.options import Output
 from smcjax.core.model import StateSpaceModel
 from smcjax.filters.defaults import default_method
 from smcjax.filters.results import FilterResult
-from smcjax.inference.checks.diagnose import diagnose
-from smcjax.inference.forecasting import forecast
-from smcjax.inference.smoothing.smooth import smooth
 from smcjax.io import tables, writer
 
 
@@ -32,6 +29,8 @@ class Reports:
 
     def smooth(self) -> dict[str, np.ndarray]:
         """The smoothed columns for the filter's table."""
+        from smcjax.inference.smoothing.smooth import smooth
+
         method = default_method(self.model, min(self.particles, 2000))  # it keeps T by N
         smoothed = smooth(self.model, self.data.series, method, key=self.key, times=self.data.times)
         counts = np.asarray(smoothed.distinct_ancestors)
@@ -45,6 +44,8 @@ class Reports:
         return tables.smoothed_columns(smoothed)
 
     def forecast(self, horizon: int) -> None:
+        from smcjax.inference.forecasting import forecast
+
         times, elapsed = None, self.data.elapsed
         if self.data.timed:
             gaps = np.diff(elapsed)
@@ -64,6 +65,8 @@ class Reports:
             writer.write_csv(self.output.out / "forecast.csv", table)
 
     def diagnose(self) -> None:
+        from smcjax.inference.checks.diagnose import diagnose
+
         method = default_method(self.model, self.particles)
         found = diagnose(self.model, self.data.series, method, key=self.key, times=self.data.times)
         scores = {

@@ -1,17 +1,21 @@
 """Plots of results. They use no pyplot, so they need no display and change no settings."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from scipy import stats
 
-from smcjax.inference.checks.diagnose import Diagnosis
-from smcjax.inference.fitting.fit import FitResult
 from smcjax.io.returns import elapsed
 from smcjax.io.writer import replacing
+
+if TYPE_CHECKING:
+    from smcjax.inference.checks.diagnose import Diagnosis
+    from smcjax.inference.fitting.fit import FitResult
 
 INK, ACCENT, GREY = "#1f4e79", "#c0504d", "#7f7f7f"
 
@@ -28,8 +32,9 @@ def panels(title: str, heights: list[float], share_x: bool = True) -> tuple[Figu
 
 
 def save(figure: Figure, path: Path) -> None:
+    figure.set_dpi(110)
     with replacing(path) as draft:
-        figure.savefig(draft, format="png", dpi=110)
+        FigureCanvasAgg(figure).print_png(draft)  # `savefig` would draw it twice
 
 
 def _add_smoothed(axis: Any, x: Any, table: pd.DataFrame, name: str) -> None:
@@ -119,6 +124,8 @@ def trace_plot(result: FitResult, title: str) -> Figure:
 
 def diagnostic_plot(diagnosis: Diagnosis, title: str) -> Figure:
     """The transforms' histogram, tails and autocorrelation, against what a true model gives."""
+    from scipy import stats  # slow to import, and no other plot needs it
+
     pit = np.asarray(diagnosis.pit)
     pit = pit[~np.isnan(pit)]
     figure, (flat, tails, memory) = panels(title, [2, 2, 2], share_x=False)

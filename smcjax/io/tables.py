@@ -1,5 +1,9 @@
 """Results as tables."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -7,9 +11,11 @@ from jaxtyping import Array
 
 from smcjax.core.simulation import Simulation
 from smcjax.filters.results import FilterResult, Save
-from smcjax.inference.bank import BankResult
-from smcjax.inference.posterior.sample import Posterior
-from smcjax.inference.smoothing.smooth import SmoothResult
+
+if TYPE_CHECKING:
+    from smcjax.inference.bank import BankResult
+    from smcjax.inference.posterior.sample import Posterior
+    from smcjax.inference.smoothing.smooth import SmoothResult
 
 
 def volatility(log_variance: Array) -> Array:

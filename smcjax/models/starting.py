@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import signal
 
 
 def _log_variance_moments(returns: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -42,6 +41,8 @@ def long_memory_start(
     A sample sees only variation about its own mean, whose variance under long memory
     is far from small. So each H is matched to the autocovariances less that variance.
     """
+    from scipy import signal  # slow to import, and no other model needs it
+
     mean, variance, covariances = _log_variance_moments(returns)
     span = max(len(returns), 32)
     lags = np.arange(span)
