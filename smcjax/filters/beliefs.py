@@ -1,7 +1,9 @@
 """The two kinds of belief: weighted particles, and a Gaussian."""
 
 import itertools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +18,7 @@ from smcjax.distributions.adapter import draw_each
 from smcjax.filters.method import Belief
 from smcjax.filters.weights import Weights
 from smcjax.numerics import random
-from smcjax.numerics.arrays import gather, real, safe_sqrt
+from smcjax.numerics.arrays import gather, real, safe_sqrt, select
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import cholesky, matmul
 
@@ -50,6 +52,78 @@ def invert_cdf(cdf: Callable[[Array], Array], levels: Array, shape: tuple[int, .
     return jax.lax.stop_gradient(jax.lax.map(solve, levels))
 
 
+class _Probe(NamedTuple):
+    """A number, and the share of the weight and the count of the values at or below it."""
+
+    at: Array
+    share: Array
+    number: Array
+
+
+def _rank(pattern: Array) -> Array:
+    """Turn floats' bit patterns into integers in the floats' order, or back."""
+    return jnp.where(pattern < 0, pattern ^ jnp.iinfo(pattern.dtype).max, pattern)
+
+
+def weighted_quantiles(values: Array, weights: Weights, levels: Array) -> Array:
+    """What `invert_cdf` finds for weighted values, in about a third of the time.
+
+    It narrows a bracket until one value is left inside. The first trials are guesses, from
+    a normal law and then by interpolation. Later ones halve the floats that remain.
+    """
+    values, weights, levels = jax.lax.stop_gradient((real(values), weights, levels))
+    floats, shape = jnp.finfo(values.dtype), values.shape[1:]
+    integer = jnp.dtype(f"int{floats.bits}")
+    countable = len(values) < 1 / floats.eps
+    mean = weights.average(values)
+    sd = safe_sqrt(weights.average((values - mean) ** 2))
+    rows = jnp.stack([jnp.ones_like(weights.scaled), weights.scaled])
+
+    def rank(x: Array) -> Array:
+        return _rank(jax.lax.bitcast_convert_type(x, integer))
+
+    def unsettled(low: _Probe, high: _Probe) -> Array:
+        alone = countable & (high.number - low.number <= 1)
+        return ~alone & (rank(low.at) + 1 < rank(high.at))
+
+    def solve(level: Array) -> Array:
+        score = ndtri(level)
+        slope = sd * math.sqrt(2 * math.pi) * jnp.exp(score**2 / 2)
+
+        def narrow(state: tuple[Array, _Probe, _Probe]) -> tuple[Array, _Probe, _Probe]:
+            turn, low, high = state
+            margin = 1 / (high.number - low.number + 1)
+            part = jnp.clip((level - low.share) / (high.share - low.share), margin, 1 - margin)
+            known = select(jnp.isinf(low.at), high, low)
+            outward = known.at + slope * (level - known.share) * 1.5 * turn**2
+            guess = low.at + part * (high.at - low.at)
+            guess = jnp.where(jnp.isfinite(guess), guess, outward)
+            guess = jnp.where(turn == 0, mean + sd * score, guess)
+            a, b = rank(low.at), rank(high.at)
+            middle = jax.lax.bitcast_convert_type(_rank((a & b) + ((a ^ b) >> 1)), values.dtype)
+            at = jnp.where((turn < 16) & (low.at < guess) & (guess < high.at), guess, middle)
+            number, weight = jnp.tensordot(rows, real(values <= at), 1, precision="highest")
+            probe = _Probe(at, weight / weights.scaled_total, number)
+            going, reached = unsettled(low, high), probe.share >= level
+            return (
+                turn + 1,
+                select(going & ~reached, probe, low),
+                select(going & reached, probe, high),
+            )
+
+        # The upper end counts too many, since missing values may keep the level out of reach.
+        ends = (-jnp.inf, 0, 0), (jnp.inf, 1, len(values) + 2)
+        low, high = (_Probe(*(jnp.full(shape, x, values.dtype) for x in end)) for end in ends)
+        _, _, high = jax.lax.while_loop(
+            lambda state: unsettled(*state[1:]).any(), narrow, (real(0), low, high)
+        )
+        found = jnp.where(values <= high.at, values, -jnp.inf).max(axis=0)
+        found = jnp.where(jnp.isinf(high.at), jnp.inf, jnp.maximum(found, floats.min))
+        return jnp.where(jnp.abs(found) <= floats.tiny, 0.0, found)
+
+    return jax.lax.map(solve, levels)
+
+
 class Particles(Belief):
     """Weighted states. Every leaf of `particles` has the particles on its first axis."""
 
@@ -71,12 +145,9 @@ class Particles(Belief):
         return mean, self.weights.average(jax.tree.map(lambda x, m: (x - m) ** 2, values, mean))
 
     def quantiles(self, model: StateSpaceModel, levels: Array) -> PyTree:
-        weights = jax.lax.stop_gradient(self.weights)
-
-        def of_leaf(values: Array) -> Array:
-            return invert_cdf(lambda x: weights.average(values <= x), levels, values.shape[1:])
-
-        return jax.tree.map(of_leaf, self.summaries(model))
+        return jax.tree.map(
+            lambda values: weighted_quantiles(values, self.weights, levels), self.summaries(model)
+        )
 
     def expectation(self, model: StateSpaceModel, function: Callable[[PyTree], PyTree]) -> PyTree:
         return self.weights.average(jax.vmap(function)(self.summaries(model)))
