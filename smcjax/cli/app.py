@@ -1,5 +1,7 @@
 """The commands. Each imports its work only when run, so that `--help` is instant."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -10,7 +12,7 @@ from typing import Annotated
 from cyclopts import App, CycloptsError, Parameter
 
 from smcjax import __version__
-from smcjax.cli import terminal
+from smcjax.cli import cache, terminal
 from smcjax.cli.options import After, File, Input, ModelName, Models, Output, Particles, Settings
 
 app = App(
@@ -125,23 +127,30 @@ def run(
     run(config, out, seed, json, scheduler, memory, chunk_size)
 
 
-def _keep_compiled_code() -> None:
-    """Point JAX's persistent cache at the user's cache folder, unless it is set already."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(home, "smcjax"))
+def _collect_seldom() -> None:
+    """Spare the garbage collector its walks over the libraries, as they load and at exit."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
+def _show_warning(message: Warning | str, *_: object) -> None:
+    if not cache.mend(str(message)):
+        terminal.warn(str(message))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and turn bad input into one line on standard error."""
+    if arguments is None:  # the process is ours
+        _collect_seldom()
     # The parser would take a lone "-", for standard input, as an option; Path drops the "./".
     arguments = [
         "./-" if word == "-" else word
         for word in (sys.argv[1:] if arguments is None else arguments)
     ]
-    _keep_compiled_code()
+    cache.switch_on()
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: terminal.warn(str(message))  # type: ignore[assignment]
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
             app(arguments, exit_on_error=False, print_error=False, result_action="return_value")
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

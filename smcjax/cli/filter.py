@@ -10,9 +10,11 @@ from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, report
 from smcjax.cli.filter_reports import Reports
 from smcjax.cli.options import After, Input, Output
+from smcjax.cli.programs import kept
 from smcjax.filters.defaults import default_method
 from smcjax.filters.pieces import run_in_pieces
 from smcjax.filters.results import FilterResult, Save
+from smcjax.filters.run import solve
 from smcjax.io import tables, writer
 from smcjax.numerics.arrays import check_count
 
@@ -81,7 +83,7 @@ def run(
     with terminal.progress("filtering") as advance:
         key = jax.random.key(output.seed)
         result = run_in_pieces(
-            model, data.series, method, key, data.times, save, advance, family.piece
+            model, data.series, method, key, data.times, save, advance, family.piece, kept(solve)
         )
     health = check_health(result, data, particles)
     more = Reports(model, data, result, particles, key, output)

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from smcjax.core.model import StateSpaceModel
+from smcjax.filters.engine import Problem
 from smcjax.filters.method import Method
 from smcjax.filters.results import FilterResult, Save
-from smcjax.filters.run import run_filter
+from smcjax.filters.run import pose, solve, warn_of_caveats
 from smcjax.numerics.arrays import Numbers, join
 
 _PER_STEP = ("log_increments", "mean", "variance", "ess", "extras", "quantiles", "expectation")
@@ -25,8 +26,12 @@ def run_in_pieces(
     save: Save,
     progress: Callable[[int, int], None],
     work: int,
+    solver: Callable[[Problem, Save], FilterResult] = solve,
 ) -> FilterResult:
-    """`run_filter`, calling `progress(done, total)` after about each `work` particle steps."""
+    """`run_filter`, calling `progress(done, total)` after about each `work` particle steps.
+
+    `solver` stands in for `solve`, for a caller that has it compiled already.
+    """
     y = np.asarray(y)
     size = max(work // (method.particles_held or 1000), 1)
     # The remainder goes first, so that all later pieces share one compilation.
@@ -35,7 +40,8 @@ def run_in_pieces(
     for end in ends:
         part = slice(max(end - size, 0), end)
         when = None if times is None else times[part]
-        result = run_filter(model, y[part], method, key=key, times=when, start=start, save=save)
+        result = solver(pose(model, y[part], method, key, when, start=start), save)
+        warn_of_caveats(model, result.extras)
         start = jax.block_until_ready(result.state)
         rows.append({name: getattr(result, name) for name in _PER_STEP})
         progress(end, len(y))
