@@ -1,5 +1,6 @@
 """`smcjax filter`."""
 
+import importlib
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from smcjax.cli.filter_reports import Reports
 from smcjax.cli.options import After, Input, Output
 from smcjax.cli.programs import kept
 from smcjax.filters.defaults import default_method
+from smcjax.filters.engine import Problem
 from smcjax.filters.pieces import run_in_pieces
 from smcjax.filters.results import FilterResult, Save
 from smcjax.filters.run import solve
@@ -79,11 +81,19 @@ def run(
         names = ["filter.csv", "filter.json", "filter.png", "forecast.csv"]
         writer.claim(output.out, [*names, "diagnostics.csv", "diagnostics.png"], [file, stored])
 
+    program = kept(solve)
+
+    def solver(problem: Problem, save: Save) -> FilterResult:
+        pending = program(problem, save)
+        if output.out is not None:  # JAX works in the background while matplotlib loads
+            importlib.import_module("smcjax.io.plots")
+        return pending
+
     save = Save() if output.out is None or family.takes_prices else tables.VOLATILITY
     with terminal.progress("filtering") as advance:
         key = jax.random.key(output.seed)
         result = run_in_pieces(
-            model, data.series, method, key, data.times, save, advance, family.piece, kept(solve)
+            model, data.series, method, key, data.times, save, advance, family.piece, solver
         )
     health = check_health(result, data, particles)
     more = Reports(model, data, result, particles, key, output)
