@@ -22,6 +22,8 @@ from .filters.methods.guided import Guided as Guided
 from .filters.methods.kalman import Kalman as Kalman
 from .filters.methods.rao_blackwellised import RaoBlackwellised as RaoBlackwellised
 from .filters.methods.sequential_mcmc import SequentialMCMC as SequentialMCMC
+from .filters.methods.twisted import Twisted as Twisted
+from .filters.methods.twisted import Variational as Variational
 from .filters.relaxed import OptimalTransport as OptimalTransport
 from .filters.relaxed import SoftResampling as SoftResampling
 from .filters.results import FilterResult as FilterResult
@@ -32,6 +34,7 @@ from .inference.bank import run_bank as run_bank
 from .inference.checks.diagnose import diagnose as diagnose
 from .inference.fitting.fit import fit as fit
 from .inference.forecasting import forecast as forecast
+from .inference.likelihood import log_likelihood as log_likelihood
 from .inference.posterior.sample import sample_posterior as sample_posterior
 from .inference.smoothing.smooth import smooth as smooth
 from .models.levy import LevyStateSpace as LevyStateSpace

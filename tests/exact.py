@@ -1,5 +1,7 @@
 """Exact answers in double precision, sharing no code with the package."""
 
+import functools
+
 import jax
 import numpy as np
 from scipy import linalg, signal, special, stats
@@ -112,3 +114,19 @@ def slope(function, point, step=1e-5):
     point = np.asarray(point, float)
     moves = step * np.eye(len(point))
     return np.array([(function(point + e) - function(point - e)) / (2 * step) for e in moves])
+
+
+def grid_answer(grid, first, move, see, y):
+    """A scalar model by quadrature: the log-likelihood, and the smoothed means and variances.
+
+    `first(x)`, `move(new, old, t)` and `see(y, x, t)` are densities.
+    """
+    width = grid[1] - grid[0]
+    moves = functools.cache(lambda t: move(grid, grid[:, None], t) * width)
+    likelihoods = [see(value, grid, t) for t, value in enumerate(y)]
+    total, rows = forward(first(grid) * width, moves, likelihoods)
+    for t in range(len(y) - 2, -1, -1):
+        predicted = rows[t] @ moves(t + 1)
+        rows[t] *= moves(t + 1) @ (rows[t + 1] / np.maximum(predicted, 1e-300))
+    mean = rows @ grid
+    return total, mean, rows @ grid**2 - mean**2

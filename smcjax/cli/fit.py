@@ -10,8 +10,8 @@ import numpy as np
 from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, report
 from smcjax.cli.options import Input, Output
-from smcjax.filters.defaults import default_method
 from smcjax.filters.method import Method
+from smcjax.filters.run import pose
 from smcjax.inference.fitting.fit import FitResult, fit
 from smcjax.inference.posterior.sample import sample_posterior
 from smcjax.io import tables, writer
@@ -22,13 +22,7 @@ def _rows(parameters: dict[str, Any], result: FitResult) -> dict[str, str]:
     for name, values in parameters.items():
         errors = np.ravel(result.standard_errors.get(name, np.nan))
         for k, value in enumerate(np.ravel(values)):
-            error = (
-                "fixed"
-                if name in result.fixed
-                else f"{errors[k]:.3g}"
-                if result.converged
-                else "none"
-            )
+            error = "fixed" if name in result.fixed else f"{errors[k]:.3g}".replace("nan", "none")
             rows[f"  {name}{k + 1 if np.ndim(values) else ''}"] = f"{value:>12.5g}  {error}"
     return rows
 
@@ -66,7 +60,10 @@ def run(
     data = family.load(file, source)
     start, _ = catalogue.complete(family, data, given)
     model = family.build(**start)
-    method = None if particles is None else default_method(model, particles)
+    key, method = jax.random.key(output.seed), None
+    if particles is not None:
+        posed = pose(model, data.series, None, key, data.times, job="fit", particles=particles)
+        method = posed.method
     if output.out is not None:
         writer.claim(output.out, ["fit.json", "fit.png", "posterior.csv"], [file])
 
@@ -76,7 +73,7 @@ def run(
             model,
             data.series,
             method,
-            key=jax.random.key(output.seed),
+            key=key,
             times=data.times,
             fixed=fixed,
             free=free,

@@ -1,21 +1,51 @@
 """`smcjax hurst`."""
 
+import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from smcjax.cli import catalogue, terminal
-from smcjax.cli.data import load_returns, report
+from smcjax.cli.data import Data, load_returns, report
 from smcjax.cli.filter import check_health
 from smcjax.cli.options import Input, Output
 from smcjax.filters.defaults import default_method
 from smcjax.filters.run import run_filter
 from smcjax.inference.bank import combine
+from smcjax.inference.fitting.fit import fit
+from smcjax.inference.likelihood import log_likelihood
 from smcjax.io import tables, writer
 
 _CLEAR = 3.0  # nats, or odds of 20 to 1
+
+
+def _fitted(
+    start: dict[str, Any], held: list[str], data: Data, key: PRNGKeyArray
+) -> dict[str, Any]:
+    """H by maximum likelihood, along with all that was not set, and its 95% interval."""
+    model = catalogue.FAMILIES["long-memory"].build(**start)
+    with warnings.catch_warnings(action="ignore"), terminal.progress("fitting") as advance:
+        result = fit(
+            model,
+            data.series,
+            key=key,
+            fixed=held,
+            progress=lambda stage, count: advance(count, None, stage),
+        )
+    low, high = result.interval("hurst")
+    return {
+        "hurst": float(result.parameters["hurst"]),
+        "standard_error": float(result.standard_errors["hurst"]),
+        "interval": [float(low), float(high)],
+        "log_likelihood": result.log_likelihood,
+        "parameters": start | result.parameters,
+        "converged": result.converged,
+        "message": result.message,
+    }
 
 
 def run(
@@ -39,15 +69,19 @@ def run(
     if output.out is not None:
         writer.claim(output.out, ["hurst.csv", "hurst.json", "hurst.png"], [file])
 
-    results, key = [], jax.random.key(output.seed)
+    results, scores, key = [], [], jax.random.key(output.seed)
     with terminal.progress("filtering") as advance:
         for model in [family.build(**parameters) for parameters in members]:
             result = run_filter(model, data.series, default_method(model, particles), key=key)
             results.append(jax.block_until_ready(result))
+            scores.append(float(log_likelihood(model, data.series, key=key)))
             advance(len(results), len(grid))
     bank = combine(jax.tree.map(lambda *leaves: jnp.stack(leaves), *results))
-    totals, best = np.asarray(bank.log_likelihood), int(bank.selected[-1])
+    # The filters fall short by an amount that depends on H, so the verdict rests on twisted runs.
+    totals, best = np.array(scores), int(np.argmax(scores))
     check_health(results[best], data, particles)
+    probabilities = np.exp(totals - np.logaddexp.reduce(totals))
+    fitted = _fitted(members[best], [name for name in given if np.size(given[name])], data, key)
 
     close = [h for h, total in zip(grid, totals, strict=True) if totals[best] - total < _CLEAR]
     verdict = f"H = {grid[best]:g}"
@@ -66,9 +100,10 @@ def run(
     summary = {
         "hursts": grid,
         "log_likelihood": totals,
-        "probabilities": bank.probabilities[-1],
+        "probabilities": probabilities,
         "selected": grid[best],
         "indistinguishable": close if len(close) > 1 else [],
+        "fitted": fitted,
         "parameters": members,
         "particles": particles,
         "seed": output.seed,
@@ -77,9 +112,12 @@ def run(
     facts = data.facts() | (
         {"From the data": f"{', '.join(rough)} (moment estimates)"} if rough else {}
     )
-    for member, total, probability in zip(members, totals, bank.probabilities[-1], strict=True):
+    for member, total, probability in zip(members, totals, probabilities, strict=True):
         facts[f"H = {member['hurst']:g}"] = (
             f"log-likelihood {total:.2f}  probability {probability:.3f}  "
             f"mu={member['mu']:.3g}  sigma={member['sigma']:.3g}"
         )
-    report(output, "hurst", summary | data.summary(), facts | {"Best": verdict})
+    low, high = fitted["interval"]
+    spread = f"95% interval {low:.3f} to {high:.3f}" if np.isfinite(low) else fitted["message"]
+    facts |= {"Best": verdict, "Fitted": f"H = {fitted['hurst']:.3f}; {spread}"}
+    report(output, "hurst", summary | data.summary(), facts)

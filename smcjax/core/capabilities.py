@@ -5,7 +5,7 @@ Filters and inference ask `isinstance(model, HasProposal)`. What every model can
 default way (`summary`, `report`, `advance`, ...) is a method of `StateSpaceModel` instead.
 """
 
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -101,6 +101,46 @@ class HasCoefficients(Protocol):
 
     def replay(self, values: Array, step: Step) -> tuple[PyTree, Array]:
         """The state after the latent values before `step`, and their log-density."""
+
+
+@runtime_checkable
+class HasOneMode(Protocol):
+    """A model that may vouch for the shape of its posterior, which spares twisting a search."""
+
+    @property
+    def unimodal(self) -> bool:
+        """Whether the posterior of the path has one mode, whatever the data and parameters."""
+
+
+class LinearMemory(NamedTuple):
+    """One step of a state z that starts at zero and is driven by e ~ Normal(0, variance).
+
+    the observation sees level + readout @ z + e
+    z <- z - loss * z + gain * e, with lags @ z added to its first rows
+    """
+
+    level: Float[Array, ""]
+    readout: Float[Array, " d"]
+    loss: Float[Array, " d"]
+    lags: Float[Array, "l d"]
+    gain: Float[Array, " d"]
+    variance: Float[Array, ""]
+
+
+@runtime_checkable
+class HasLinearMemory(Protocol):
+    """A model with a large linear state behind one scalar, which can be twisted in O(d)."""
+
+    def linear_memory(self, step: Step) -> LinearMemory:
+        """Its form, of which only `gain` and `variance` may vary. It may raise `NotGaussian`."""
+
+    def emission(self, value: Array) -> Law:
+        """The law of the observation, given the scalar."""
+
+
+def inherits(model: StateSpaceModel, base: type, *methods: str) -> bool:
+    """Whether a subclass has left these methods alone, so that what `base` claims still holds."""
+    return all(getattr(type(model), name) is getattr(base, name) for name in methods)
 
 
 @runtime_checkable

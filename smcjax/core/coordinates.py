@@ -118,6 +118,13 @@ class Coordinates(eqx.Module):
             leaves[slot.position] = value
         return jax.tree.unflatten(structure, leaves)
 
+    @property
+    def bounded(self) -> np.ndarray:
+        """Which coordinates reach the edge of a parameter's range at infinity."""
+        return np.array(
+            [not isinstance(self.slot_at(k).constraint, Real) for k in range(self.size)]
+        )
+
     def slot_at(self, index: int) -> Slot:
         """The parameter that one coordinate belongs to."""
         return [slot for slot in self.slots if slot.start <= index][-1]

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.distributions.base import Distribution, Drawable, HasDensity, Law
 from smcjax.distributions.composite import Known, Product
-from smcjax.distributions.normal import MultivariateNormal
+from smcjax.distributions.normal import MultivariateNormal, Normal
 from smcjax.numerics import random
 from smcjax.numerics.arrays import take
 from smcjax.numerics.random import Shape
@@ -37,6 +37,17 @@ class Foreign(Distribution):
         leaves = jax.tree.leaves(jax.eval_shape(lambda: self.transform(noise)))
         smooth = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
         return super().draw(noise, pathwise and smooth and getattr(self.law, "has_rsample", True))
+
+    def built_in(self) -> Distribution:
+        """Our own form of one of NumPyro's normal laws; for any other law, itself."""
+        law, name = self.law, type(self.law).__name__
+        if not type(law).__module__.startswith("numpyro."):
+            return self
+        if name == "Independent" and isinstance(base := Foreign(law.base_dist).built_in(), Normal):
+            return base
+        if name == "MultivariateNormal" and not law.batch_shape:
+            return MultivariateNormal(law.loc, law.covariance_matrix)
+        return Normal(law.loc, law.scale) if name == "Normal" else self
 
     def log_observed(self, y: Array) -> Array:
         law = self.law

@@ -2,26 +2,47 @@
 
 from typing import Literal
 
+import numpy as np
+
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel
+from smcjax.filters.engine import Problem
 from smcjax.filters.method import Method
 from smcjax.filters.methods.bootstrap import Bootstrap
 from smcjax.filters.methods.kalman import Kalman
 from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
+from smcjax.filters.methods.twisted import Twisted
+from smcjax.filters.particle import ParticleMethod
+from smcjax.filters.twisting.estimate import obstacle
 
-Job = Literal["filter", "posterior"]
+Job = Literal["filter", "likelihood", "fit", "noisy fit", "posterior"]
+"""A filter must be causal. The other jobs have all the data at hand."""
 
 
 def default_method(
-    model: StateSpaceModel, n: int | None = None, *, job: Job = "filter", length: int = 0
+    model: StateSpaceModel,
+    n: int | None = None,
+    *,
+    job: Job = "filter",
+    data: Problem | None = None,
 ) -> Method:
-    """The best method that the model's capabilities allow, for a job on `length` steps.
+    """The best method that the model allows, with `n` particles if it has any.
 
-    `n` sets the number of particles, if it has any.
+    Every job but filtering needs the `data`, as whether moves are Gaussian shows only on a step.
+    A "noisy fit" is one that a twist does not serve.
     """
     if isinstance(model, ConditionallyGaussian) and not model.has_latent:
         return Kalman()
     marginal = isinstance(model, ConditionallyGaussian)  # each particle is a whole Kalman filter
-    if n is None and job == "posterior":  # a variance near 1, which grows as T / N
-        n = min(250 * (length // 500 + 1), 200 if marginal else 4000)
-    return (RaoBlackwellised if marginal else Bootstrap)(1000 if n is None else n)
+    kind: type[ParticleMethod] = RaoBlackwellised if marginal else Bootstrap
+    if job in ("likelihood", "fit") and data is not None and obstacle(data) is None:
+        kind = Twisted
+        if n is None and job == "fit":  # a fit takes twenty runs, whose variance grows as T / N
+            n = int(np.clip(256 * (data.schedule.length // 1000), 256, 1024))
+    if n is None and job == "posterior" and data is not None:  # for a variance near 1
+        n = min(250 * (len(data.y) // 500 + 1), 200 if marginal else 4000)
+    if n is None and job == "noisy fit" and data is not None:
+        length = data.schedule.length * (len(data.key) if data.key.ndim else 1)
+        few, many = 50 * (3000 // length), 1000 * (length // 1500)
+        n = int(np.clip(few, 50, 300) if marginal else np.clip(many, 4000, 10_000))
+    return kind(1000 if n is None else n)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from smcjax.core.capabilities import HasHorizon
 from smcjax.core.centring import centre
@@ -120,6 +120,11 @@ def stage(problem: Problem) -> Stage:
     return Stage(model, method, y, steps, origin)
 
 
+def admissible(problem: Problem, steps: Step) -> Bool[Array, " t"]:
+    """The checks that traced parameters and times escaped on the host."""
+    return in_range(problem.model) & (steps.dt >= 0)
+
+
 def run(problem: Problem, recorder: Recorder) -> Run:
     """Filter a series, keeping what `recorder` makes of each step."""
     start, (model, method, y, steps, origin) = problem.start, stage(problem)
@@ -135,10 +140,10 @@ def run(problem: Problem, recorder: Recorder) -> Run:
         carry = (start.belief, start.position.shared, None)
         carry, (increments, rows) = _scan(fixed, carry, inputs)
 
-    # Traced parameters and times escaped the checks on the host. Unsigned, -1 sorts last.
-    bad = ~jnp.isfinite(increments) | ~in_range(problem.model) | ~(steps.dt >= 0)
+    bad = ~jnp.isfinite(increments) | ~admissible(problem, steps)
     if start is not None:
         bad |= jnp.logical_not(model.resumes(start.position.shared))
+    # Unsigned, -1 sorts last.
     failed_at = jnp.where(bad, steps.index, -1).astype(jnp.uint32).min().astype(jnp.int32)
     if start is not None:
         failed_at = jnp.where(start.failed_at >= 0, start.failed_at, failed_at)

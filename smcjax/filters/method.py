@@ -60,6 +60,7 @@ class Method(eqx.Module, Generic[ModelT, BeliefT]):
 
     random: ClassVar[bool] = True
     differentiable: ClassVar[bool] = True
+    causal: ClassVar[bool] = True  # whether a step sees only the observations so far
 
     @property
     def particles_held(self) -> int | None:

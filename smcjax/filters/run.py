@@ -1,5 +1,6 @@
 """`run_filter`: the entry point to every method."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,17 +16,17 @@ from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.series import Times, check_observations, check_schedule
 from smcjax.filters import engine
 from smcjax.filters.beliefs import Particles
-from smcjax.filters.defaults import default_method
+from smcjax.filters.defaults import Job, default_method
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
+from smcjax.filters.methods.twisted import Variational, refuse_to_filter
 from smcjax.filters.results import FilterResult, FilterState, History, Save
+from smcjax.filters.twisting.estimate import obstacle
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, concrete, leading, real, replace
 
 
 def _check_start(start: FilterState, model: StateSpaceModel, method: Method, times: Any) -> None:
-    if not isinstance(start, FilterState):
-        raise TypeError(f"start must be an earlier result's state, got {type(start).__name__}")
     held = len(start.belief.weights.raw) if isinstance(start.belief, Particles) else None
     if held != method.particles_held:
         raise ValueError(
@@ -37,6 +38,16 @@ def _check_start(start: FilterState, model: StateSpaceModel, method: Method, tim
     check_resumes(model, start.position.shared)
 
 
+def _check_twistable(data: Problem, method: Method, job: Job) -> None:
+    if job == "filter":
+        refuse_to_filter(method)
+    if (why := obstacle(data)) is not None:
+        raise TypeError(
+            f"{type(method).__name__} needs Gaussian moves, which {type(data.model).__name__} "
+            f"lacks: {why}; use {type(default_method(data.model)).__name__} instead"
+        )
+
+
 def pose(
     model: StateSpaceModel,
     y: Numbers,
@@ -45,25 +56,32 @@ def pose(
     times: Times = None,
     inputs: PyTree = None,
     start: FilterState | None = None,
+    *,
+    job: Job = "filter",
+    particles: int | None = None,
 ) -> Problem:
-    """Check a request to filter, once, before any work."""
+    """Check a request, once, before any work. `particles` is for the default method."""
     check_model(model)
-    method = default_method(model) if method is None else method
-    if not isinstance(method, Method):
+    if not isinstance(method, Method | None):
         raise TypeError(f"method must be an instance such as Bootstrap(1000), got {method!r:.80}")
+    if not isinstance(start, FilterState | None):
+        raise TypeError(f"start must be an earlier result's state, got {type(start).__name__}")
+    y = check_observations(y)
+    schedule = check_schedule(len(y), times, inputs, None if start is None else start.position)
+    given = random.as_key(key) if key is not None else start.key if start else jax.random.key(0)
+    data = Problem(model, Variational(), *split_level(model, y), schedule, given, start)
+    method = default_method(model, particles, job=job, data=data) if method is None else method
     method.check(model)
+    if not method.causal:
+        _check_twistable(data, method, job)
     if start is not None:
         _check_start(start, model, method, times)
     if key is None and start is None and method.random:
         raise TypeError(f"{type(method).__name__} needs a key, such as key=jax.random.key(0)")
-    if key is None:
-        key = jax.random.key(0) if start is None else start.key
-    y = check_observations(y)
     done = 0 if start is None else concrete(start.position.count)
     if done is not None:
         method.check_room(None if start is None else start.belief, int(done) + len(y))
-    schedule = check_schedule(len(y), times, inputs, None if start is None else start.position)
-    return Problem(model, method, *split_level(model, y), schedule, random.as_key(key), start)
+    return dataclasses.replace(data, method=method)
 
 
 class _Summarise(eqx.Module):

@@ -12,13 +12,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from smcjax.core.capabilities import LinearMemory, inherits
 from smcjax.core.constraints import Positive
 from smcjax.core.model import Caveat, StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.distributions.base import Distribution, Law
 from smcjax.distributions.composite import Extended
+from smcjax.distributions.gaussian_form import NotGaussian
 from smcjax.distributions.normal import Normal
 from smcjax.distributions.student import StudentT
 from smcjax.models.volatility import ReturnLaw
@@ -26,7 +29,7 @@ from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, real, replace
 from smcjax.numerics.memory import check_history_fits
 from smcjax.processes.noise.arma import INVERTIBLE, STATIONARY
-from smcjax.processes.noise.prediction import Predictor
+from smcjax.processes.noise.prediction import FiniteState, Predictor
 from smcjax.processes.noise.stationary import FractionalNoise, Noise
 
 
@@ -171,6 +174,42 @@ class LatentARMA(StateSpaceModel):
             )
 
         return Extended(law, extend, self.summary)
+
+    # What `Twisted` and `Variational` ask of a model.
+
+    @property
+    def unimodal(self) -> bool:
+        """Linear moves and a log-concave likelihood leave one mode."""
+        laws = inherits(self, LatentARMA, "initial", "transition", "observation")
+        return laws and type(self.emission) is ReturnLaw
+
+    def linear_memory(self, step: Step) -> LinearMemory:
+        """The step over z = (past values, past innovations, the predictor's memory)."""
+        predictor, p, q = step.shared.predictor, len(self.ar), len(self.ma)
+        if isinstance(self.sigma, UnknownScale):
+            raise NotGaussian("an UnknownScale makes its moves Student's t")
+        if not isinstance(predictor, FiniteState):
+            raise NotGaussian(
+                "it predicts its noise from whole histories, not the finite-state way"
+            )
+        if not inherits(self, LatentARMA, "initial", "transition", "observation", "summary"):
+            raise NotGaussian("it replaces one of the laws of LatentARMA")
+        modes = jnp.ones_like(predictor.loss)
+        readout = jnp.concatenate([self.ar, self.ma, modes])
+        lags = jnp.eye(p + q, len(readout), k=-1)
+        newest = np.isin(np.arange(p + q), (0, p))
+        if p:
+            lags = lags.at[0].set(readout)
+        if q:
+            lags = lags.at[p].set(jnp.append(jnp.zeros(p + q), modes))
+        return LinearMemory(
+            self.mu,
+            readout,
+            jnp.append(jnp.ones(p + q), predictor.loss),
+            lags,
+            jnp.append(real(newest), predictor.gain / predictor.variance),
+            self.sigma**2 * predictor.variance,
+        )
 
     # What `DensityAssisted` and `ImportanceSampled` ask of a model.
 

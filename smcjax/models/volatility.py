@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from smcjax.core.capabilities import inherits
 from smcjax.core.constraints import Interval, Positive
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.parameters import Parameterised, parameter
@@ -46,6 +47,12 @@ class StochasticVolatility(StateSpaceModel):
     df: Array | None = parameter(_FINITE_VARIANCE, ndim=0, default=None)
     rho: Array | None = parameter(Interval(-1, 1), ndim=0, default=None)
 
+    @property
+    def unimodal(self) -> bool:
+        """Linear moves and a log-concave likelihood leave one mode."""
+        laws = inherits(self, StochasticVolatility, "initial", "transition", "observation")
+        return laws and self.rho is None
+
     def initial(self, step: Step) -> Normal:
         return Normal(self.mu, self.sigma / jnp.sqrt((1 - self.phi) * (1 + self.phi)))
 
@@ -54,7 +61,7 @@ class StochasticVolatility(StateSpaceModel):
         if self.rho is None:
             return Normal(mean, self.sigma)
         rho = jnp.where(jnp.isnan(step.previous), 0.0, self.rho)  # an unseen shock says nothing
-        shock = jnp.nan_to_num(step.previous) * jnp.exp(-x / 2)
+        shock = jnp.nan_to_num(step.previous) * jnp.exp(-jnp.maximum(x, _LOWEST) / 2)
         return Normal(mean + self.sigma * rho * shock, self.sigma * jnp.sqrt(1 - rho**2))
 
     def observation(self, x: Array, step: Step) -> Distribution:

@@ -95,6 +95,13 @@ def tangent_only(x: Array) -> Array:
 tangent_only.defjvp(lambda primals, tangents: (tangent_only(primals[0]), tangents[0]))
 
 
+def without_gradient(tree: PyTree) -> PyTree:
+    """`stop_gradient` for a pytree that holds more than arrays."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree
+    )
+
+
 def safe_sqrt(x: Array) -> Array:
     """The root of max(x, 0), with a zero derivative where that is zero. NaN stays NaN."""
     flat = x <= 0

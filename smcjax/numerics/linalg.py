@@ -46,16 +46,21 @@ def reciprocal(x: Array) -> Array:
     return jnp.where(x == 0, 0.0, 1 / jnp.where(x == 0, 1.0, x))
 
 
-def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def cholesky(cov: Float[Array, "d d"], *, indefinite: bool = False) -> Float[Array, "d d"]:
     """The lower factor of a positive semidefinite matrix.
 
-    A pivot lost in rounding gives a zero column, where the usual factor gives NaN.
+    A pivot lost in rounding gives a zero column, where the usual factor gives NaN. If the
+    matrix may be `indefinite`, pivots are raised so that no entry passes the root of the largest
+    variance (Gill and Murray), which leaves a semidefinite matrix as it is.
     """
     rows = jnp.arange(cov.shape[0])
     floor = 4 * jnp.finfo(cov.dtype).eps * diagonal(cov)
 
     def add_column(k: Any, factor: Array) -> Array:
         rest = cov[:, k] - matmul(factor, factor[k])
+        if indefinite and len(cov) > 1:
+            least = jnp.max(jnp.where(rows > k, rest**2, 0.0)) * reciprocal(diagonal(cov).max())
+            rest = jnp.where((rows == k) & (rest > 0), jnp.maximum(rest, least), rest)
         pivot = safe_sqrt(jnp.where(rest[k] <= floor[k], 0.0, rest[k]))
         column = jnp.where(rows >= k, rest * reciprocal(pivot), 0.0)
         return jnp.where(rows == k, column[:, None], factor)
@@ -74,6 +79,11 @@ def solve_lower(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
         return jnp.where(rows == k, value, x - factor[:, k] * value)
 
     return _repeat(factor.shape[0], eliminate, b)
+
+
+def solve_upper(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
+    """Solve `factor.T @ x = b`, for a lower `factor`."""
+    return solve_lower(factor.T[::-1, ::-1], b[::-1])[::-1]
 
 
 def solve_factored(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:

@@ -8,7 +8,7 @@ from scipy import stats
 import smcjax as sj
 from smcjax.models.starting import long_memory_start, volatility_start
 from tests.exact import volatility_answer
-from tests.examples import VOLATILITY, series
+from tests.examples import KEY, VOLATILITY, series
 
 GIVEN = ["--set", "mu=-1", "--set", "phi=0.9", "--set", "sigma=0.4"]
 
@@ -78,6 +78,7 @@ def test_bad_input_gets_one_line(cli, arguments, message):
     assert code != 0 and not out and message in err and err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_hurst_admits_when_the_data_cannot_decide(cli, tmp_path):
     file = price_file(tmp_path, series(VOLATILITY, 60))
     options = ["--hursts", "0.7,0.72", "--particles", 200, "--set", "sigma=0.5"]
@@ -85,11 +86,16 @@ def test_hurst_admits_when_the_data_cannot_decide(cli, tmp_path):
     assert code == 0 and "cannot tell 0.7, 0.72 apart" in out and "mu (moment" in out
     summary = json.loads((tmp_path / "hurst.json").read_text())
     table = pd.read_csv(tmp_path / "hurst.csv")
-    assert table["log_likelihood_0.7"].iloc[-1] == pytest.approx(summary["log_likelihood"][0], 1e-5)
     _, alone, _ = cli(
         "filter", file, "--model", "long-memory", "--set", "hurst=0.7", *options[2:], "--json"
     )
-    assert alone["log_likelihood"] == summary["log_likelihood"][0]
+    assert table["log_likelihood_0.7"].iloc[-1] == pytest.approx(alone["log_likelihood"], 1e-5)
+    y, model = series(VOLATILITY, 60), sj.LongMemoryVolatility(**summary["parameters"][0])
+    precise = sj.run_filter(model, y - y.mean(), sj.Bootstrap(100_000), key=KEY).log_likelihood
+    assert summary["log_likelihood"][0] == pytest.approx(precise, abs=0.05)
+    fitted = summary["fitted"]
+    assert fitted["interval"][0] < fitted["hurst"] < fitted["interval"][1] and "95% interval" in out
+    assert fitted["log_likelihood"] > max(summary["log_likelihood"]) - 0.05
 
 
 def test_long_memory_moment_estimates_recover_a_long_series():

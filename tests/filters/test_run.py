@@ -135,8 +135,8 @@ class Unfinished(sj.StateSpaceModel):
         (lambda: VOLATILITY, [1], sj.Kalman(), "Kalman needs a linear Gaussian model"),
         (lambda: sj.StochasticVolatility, [1], None, "model must be an instance"),
         (Unfinished, [1, 2], None, r"Unfinished must define transition"),
-        (Unfinished, [1], sj.Guided(5), r"proposal\(x, y, step\).*use Bootstrap"),
-        (Unfinished, [1], sj.Auxiliary(5), r"lookahead\(x, y, step\)"),
+        (lambda: Regimes(0.8, 4), [1], sj.Guided(5), r"proposal\(x, y, step\).*use Bootstrap"),
+        (lambda: Regimes(0.8, 4), [1], sj.Auxiliary(5), r"lookahead\(x, y, step\)"),
     ],
 )
 def test_bad_requests_are_named(model, y, method, message):

@@ -1,6 +1,6 @@
 """The auxiliary particle filter of Pitt and Shephard (1999)."""
 
-from typing import cast
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from smcjax.core.capabilities import HasLookahead, require
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.methods.guided import Guided
+from smcjax.filters.twisting.one_step import OneStep, has_gaussian_moves
 from smcjax.filters.weights import Weights
 
 
@@ -17,11 +18,13 @@ class Auxiliary(Guided):
     """Resample by W exp(eta), where eta = `model.lookahead` foresees the observation.
 
     Offspring carry the weight sum(W exp(eta)) / (N exp(eta)), which keeps the likelihood
-    unbiased. They move by the model's proposal if it has one, or else its transition.
+    unbiased. They move as under `Guided`, or failing that by the transition. For a model with
+    Gaussian moves and no lookahead, eta comes from the fit that builds the proposal.
     """
 
+    _needs_proposal: ClassVar[bool] = False
+
     def check(self, model: StateSpaceModel) -> None:
-        require(model, HasLookahead, "lookahead(x, y, step)", "Auxiliary", "Bootstrap")
         if not self.keeps_ancestors:
             raise TypeError(
                 "Auxiliary needs true ancestors, which OptimalTransport lacks; use Guided"
@@ -30,9 +33,15 @@ class Auxiliary(Guided):
     def select(
         self, model: StateSpaceModel, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array, Array]:
-        lookahead = cast(HasLookahead, model).lookahead
-        eta = jax.vmap(lambda x: lookahead(x, jnp.nan_to_num(y), step))(belief.particles)
-        eta = jnp.where(jnp.isnan(y).any(), 0.0, jax.lax.stop_gradient(eta))
+        if isinstance(model, HasLookahead) or not has_gaussian_moves(model, belief.particles, step):
+            user = "Auxiliary, unless moves are Gaussian,"
+            require(model, HasLookahead, "lookahead(x, y, step)", user, "Bootstrap")
+            lookahead = cast(HasLookahead, model).lookahead
+            eta = jax.vmap(lambda x: lookahead(x, jnp.nan_to_num(y), step))(belief.particles)
+            eta = jnp.where(jnp.isnan(y).any(), 0.0, eta)
+        else:
+            eta = jax.vmap(OneStep.of(model, belief.particles, y, step).lookahead)(belief.particles)
+        eta = jax.lax.stop_gradient(eta)
         tilted = Weights.of(belief.log_weights + eta)
 
         def resample() -> tuple[PyTree, Array, Array]:

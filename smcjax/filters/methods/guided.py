@@ -1,6 +1,6 @@
-"""The particle filter with a model's own proposal."""
+"""The particle filter whose moves have seen the observation."""
 
-from typing import cast
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,35 @@ from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import log_prob
 from smcjax.distributions.base import Law
 from smcjax.filters.particle import ParticleMethod, log_likelihoods, state_law
+from smcjax.filters.twisting.one_step import OneStep, has_gaussian_moves
 
 
 class Guided(ParticleMethod):
     """Draw from q = `model.proposal`, and weight by f(x_t | x_{t-1}) g(y_t | x_t) / q.
 
-    A proposal never sees a NaN: where any of `y` is missing, the transition is used.
+    A proposal never sees a NaN: where any of `y` is missing, the transition is used. For a
+    model with Gaussian moves and no proposal, it builds one from a quadratic fit to log g.
     """
 
-    def check(self, model: StateSpaceModel) -> None:
-        require(model, HasProposal, "proposal(x, y, step)", "Guided", "Bootstrap")
+    _needs_proposal: ClassVar[bool] = True
+
+    def _guides_itself(self, model: StateSpaceModel, parents: PyTree, step: Step) -> bool:
+        """Whether to build the proposal, for a model that has none."""
+        if isinstance(model, HasProposal) or (
+            parents is None and isinstance(model, HasInitialProposal)
+        ):
+            return False
+        if has_gaussian_moves(model, parents, step):
+            return True
+        if parents is not None and self._needs_proposal:
+            require(
+                model,
+                HasProposal,
+                "proposal(x, y, step)",
+                "Guided, unless moves are Gaussian,",
+                "Bootstrap",
+            )
+        return False
 
     def move(
         self, model: StateSpaceModel, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
@@ -45,6 +64,9 @@ class Guided(ParticleMethod):
 
         if isinstance(model, HasInitialProposal if parents is None else HasProposal):
             particles, log_weights = jax.lax.cond(jnp.isnan(y).any(), blind, guided)
+        elif self._guides_itself(model, parents, step):
+            twist = OneStep.of(model, parents, y, step)
+            particles, log_weights = twist.draw(parents, key, self.n, self.gradient.pathwise)
         else:
             particles, log_weights = blind()
         return particles, log_weights + log_likelihoods(model, particles, y, step)

@@ -1,34 +1,36 @@
 """Stochastic gradient ascent on Optax, in windows of steps whose iterates are averaged."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from smcjax.inference.objective import Objective, repeat
+from smcjax.inference.fitting.quasi_newton import Trace
+from smcjax.inference.fitting.verdict import NO_GRADIENT, OUT_OF_STEPS, UNMEASURED
+from smcjax.inference.objective import Objective
 from smcjax.numerics import random
 from smcjax.numerics.arrays import select
+from smcjax.numerics.control import namespace, on_host, repeat, to_device
 
 WINDOW = 15
+_ADAM = optax.adam(0.12, b1=0.7, b2=0.9)
 _NEGLIGIBLE = 0.02  # nats gained over a window
 
 
 class Ascent(NamedTuple):
-    """The state of the ascent. `values` and `path` are NaN beyond `steps`."""
+    """The state of the ascent."""
 
     vector: Array
-    optimizer_state: Any
+    optimizer_state: optax.OptState
     average: Array
     level: Array
     plateaus: Array
-    steps: Array
-    skipped: Array
-    values: Array
-    path: Array
+    trace: Trace
 
 
 @eqx.filter_jit
@@ -36,7 +38,7 @@ def _window(
     objective: Objective, optimizer: optax.GradientTransformation, state: Ascent, key: PRNGKeyArray
 ) -> Ascent:
     """`WINDOW` steps. A plateau is a window no better than the last, given the noise."""
-    update = optax.with_extra_args_support(optimizer).update
+    update, trace = optax.with_extra_args_support(optimizer).update, state.trace
 
     def step(carry: tuple, inputs: tuple[Array, PRNGKeyArray]) -> tuple[tuple, tuple]:
         (vector, inner, last_good), (index, key) = carry, inputs
@@ -49,11 +51,11 @@ def _window(
         moved = vector + change * 0.5**state.plateaus  # type: ignore[operator]
         good = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(moved).all()
         after = select(good, (moved, new, vector), ((vector + last_good) / 2, inner, last_good))
-        wanted = index < len(state.values)
+        wanted = index < len(trace.values)
         row = (jnp.where(good & wanted, -value * objective.steps, jnp.nan), vector, wanted & ~good)
         return select(wanted, after, carry), row
 
-    indices = state.steps + jnp.arange(WINDOW)
+    indices = trace.steps + jnp.arange(WINDOW)
     start = (state.vector, state.optimizer_state, state.average)
     (vector, inner, _), (values, path, bad) = jax.lax.scan(
         step, start, (indices, random.fold_in(key, indices))
@@ -62,64 +64,48 @@ def _window(
     level = jnp.nanmean(values)
     # Successive differences measure the noise without the trend.
     error = jnp.sqrt(jnp.nanmean(jnp.diff(values, 2) ** 2) / 3 / WINDOW)
-    flat = (level - state.level < jnp.fmax(error, _NEGLIGIBLE)) & (indices[-1] < len(state.values))
+    flat = (level - state.level < jnp.fmax(error, _NEGLIGIBLE)) & (indices[-1] < len(trace.values))
     average = jnp.where(good.any(), jnp.mean(path, axis=0, where=good[:, None]), state.average)
-    return Ascent(
-        vector,
-        inner,
-        average,
-        level,
-        state.plateaus + flat,
-        jnp.minimum(state.steps + WINDOW, len(state.values)),
-        state.skipped + bad.sum(dtype=jnp.int32),
-        state.values.at[indices].set(values, mode="drop"),
-        state.path.at[indices].set(path[:, : state.path.shape[1]], mode="drop"),
+    trace = Trace(
+        trace.values.at[indices].set(values, mode="drop"),
+        trace.path.at[indices].set(path[:, : trace.path.shape[1]], mode="drop"),
+        jnp.minimum(trace.steps + WINDOW, len(trace.values)),
+        trace.skipped + bad.sum(dtype=jnp.int32),
     )
-
-
-@eqx.filter_jit
-def _start(
-    size: int, traced: int, optimizer: optax.GradientTransformation, max_steps: int
-) -> Ascent:
-    zero, count = jnp.zeros(size), jnp.zeros((), jnp.int32)
-    blank = jnp.full((max_steps, traced), jnp.nan, zero.dtype)
-    level = jnp.full((), -jnp.inf, zero.dtype)
-    return Ascent(
-        zero,
-        optimizer.init(zero),
-        zero,
-        level,
-        count,
-        count,
-        count,
-        jnp.full(max_steps, jnp.nan, zero.dtype),
-        blank,
-    )
-
-
-@eqx.filter_jit
-def _unfinished(state: Ascent, plateaus: int) -> Array:
-    return (state.plateaus < plateaus) & (state.steps < len(state.values)) & ~jnp.isnan(state.level)
+    return Ascent(vector, inner, average, level, state.plateaus + flat, trace)
 
 
 def ascend(
     objective: Objective,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformation | None,
+    vector: Array,
+    trace: Trace,
+    plateaus: ArrayLike,
     key: PRNGKeyArray,
-    max_steps: int,
-    plateaus: int,
-    traced: int,
-    report: Callable[[Array], None],
-) -> Ascent:
+    report: Callable[[str, Array], None],
+) -> tuple[Array, Trace, Array]:
     """Climb, halving the step at each plateau, until there have been `plateaus` of them.
 
-    The first `traced` coordinates are recorded. A window with no usable step ends it too.
+    A window with no usable step ends it too. Gives the last average, the trace, and a status.
     """
+    optimizer, vector = optimizer or _ADAM, to_device(vector)
 
     def advance(state: Ascent) -> Ascent:
         state = _window(objective, optimizer, state, key)
-        report(state.steps)
+        report("gradient step", state.trace.steps)
         return state
 
-    start = _start(objective.coordinates.size, traced, optimizer, max_steps)
-    return repeat(lambda state: _unfinished(state, plateaus), advance, start)
+    def unfinished(state: Ascent) -> Array:
+        level, reached, steps = on_host((state.level, state.plateaus, state.trace.steps))
+        return (reached < plateaus) & (steps < len(trace.values)) & (level == level)
+
+    level, none = to_device((np.asarray(-np.inf), np.int32(0)))
+    end = repeat(
+        unfinished, advance, Ascent(vector, optimizer.init(vector), vector, level, none, trace)
+    )
+    average, level, reached = on_host((end.average, end.level, end.plateaus))
+    xp = namespace(vector)
+    status = xp.select(
+        [reached >= plateaus, xp.isnan(level)], [UNMEASURED, NO_GRADIENT], OUT_OF_STEPS
+    )
+    return average, end.trace, status

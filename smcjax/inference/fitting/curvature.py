@@ -1,187 +1,85 @@
-"""The peak and curvature of a noisy log-likelihood, from quadratics fitted to its values.
+"""The shape of a smooth objective about its peak: which coordinates run to an edge, and the rest.
 
-Near the peak, values a standard error or two apart say far more for their cost than
-particle gradients do. Each round evaluates opposite pairs of points on an ellipsoid, and
-regresses a quadratic on all points so far that lie near it. The ellipsoid then moves by
-a Newton step and takes the shape of the curvature, until that is precise.
-
-The algebra is written for NumPy and JAX alike: an ordinary fit then compiles none of it.
+The Hessian is the change of the autodiff gradient over a fraction of a standard error. That needs
+no second compilation, lets a variational policy follow the parameters, and sees through kinks.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.inference.objective import BATCH, Objective, evaluate, repeat
-from smcjax.numerics.arrays import concrete
+from smcjax.inference.objective import Objective, Point, gain, marginals_of
+from smcjax.numerics.control import is_traced, namespace, on_host, over, repeat, to_device
 
-SEARCHING, PEAKED, FLAT = 0, 1, 2
-_MOST_ROUNDS = 20
-_WIDEST = 3.0  # the longest semi-axis, in coordinates
-_NEAR = 1.35  # points this many radii from the centre still count
-
-
-class Search(NamedTuple):
-    """A round's points are `centre + axes @ z`, for z = 0 and on the unit sphere."""
-
-    centre: Any
-    axes: Any
-    anchor: Any  # the last centre that was no worse than the one before
-    anchor_level: Any
-    variance: Any  # of the values at a point
-    points: Any  # of all rounds, newest first
-    evidence: Any
-    rounds: Any
-    status: Any
-    covariance: Any
-    weakest: Any  # the direction of least curvature
+_NEAR = 0.15  # of a standard error
+_LONGEST = 0.2  # the same in a constrained coordinate, over which a likelihood is near quadratic
+_WIDEST = 30.0  # a standard error there that means that the data say nothing
+_MOST_ROUNDS = 8
+_FAR = np.array([2.0, -2.0, 6.0, -6.0])  # steps in a constrained coordinate, to look for its edge
+_LEVEL = 0.02  # nats that count as no fall
 
 
-def _design(size: int) -> np.ndarray:
-    """For each round, a batch at the centre and then opposite pairs."""
-    pairs = (size * (size + 3) // BATCH + 1) * BATCH // 2
-    z = np.random.default_rng(0).normal(size=(_MOST_ROUNDS, pairs, size))
-    z /= np.linalg.norm(z, axis=-1, keepdims=True)
-    return np.concatenate([np.zeros((_MOST_ROUNDS, BATCH, size)), z, -z], axis=1)
-
-
-def _quadratic(xp: Any, z: Any, values: Any, used: Any) -> tuple[Any, Any, Any]:
-    """Fit c + g'z - z'Mz. Gives g, M, and the error of M's diagonal for noise of size 1."""
-    size = z.shape[1]
-    rows, columns = np.triu_indices(size)
-    features = xp.column_stack([xp.ones(len(z)), z, -z[:, rows] * z[:, columns]])
-    features = xp.where(used[:, None], features, 0.0)
-    inverse = xp.linalg.inv(features.T @ features + 1e-6 * xp.eye(features.shape[1]))
-    fitted = inverse @ (features.T @ xp.where(used, values, 0.0))
-    upper = (np.eye(size)[rows].T * fitted[1 + size :]) @ np.eye(size)[columns]
-    errors = xp.sqrt(xp.diagonal(inverse)[1 + size :][rows == columns])
-    return fitted[1 : 1 + size], (upper + upper.T) / 2, errors.mean()
-
-
-def _drop(xp: Any, noise: Any) -> Any:
-    """How far the values should fall at the ellipsoid: well clear of the noise, and no more."""
-    return 0.01 + xp.maximum(xp.minimum(0.5, 10 * noise), 2.5 * noise)
-
-
-def _update(xp: Any, search: Search, new_points: Any, new_evidence: Any, rounding: float) -> Search:
-    count = len(new_points)
-    points = xp.concatenate([new_points, search.points[:-count]])
-    evidence = xp.concatenate([new_evidence, search.evidence[:-count]])
-    values = (evidence[:, 0] - evidence[0, 0]) + evidence[:, 1]
-    failed = ~xp.isfinite(values[:count]).all()
-    share = xp.maximum(1 / (search.rounds + 1), 0.3)
-    variance = search.variance + share * (
-        xp.nan_to_num(values[:BATCH].var(ddof=1)) - search.variance
+def survey(objective: Objective, points: Array, near: Point) -> tuple[Array, Array]:
+    """The gain over `near`, and the gradient, at each point."""
+    evidence, gradients = over(
+        lambda v: objective.point(to_device(v), marginals_of(near))[:2], points
     )
-    variance = xp.maximum(variance, rounding**2)  # which repeats of an exact filter cannot show
-    noise = xp.sqrt(variance)
-    drop = _drop(xp, noise)
-
-    z = xp.linalg.solve(search.axes, (points - search.centre).T).T
-    used = xp.isfinite(values) & (xp.linalg.norm(z, axis=1) < _NEAR)
-    slope, bend, error = _quadratic(xp, z, values / drop, used)
-    doubt = noise / drop * error
-    relative, basis = xp.linalg.eigh(bend)  # all ones, for a well-shaped ellipsoid
-    # Move and reshape only as far as the evidence goes, and grow at most threefold.
-    trust = (relative - 1) ** 2 / ((relative - 1) ** 2 + (3 * doubt) ** 2 + 1e-9)
-    guarded = xp.maximum(1 + trust * (relative - 1), 1 / 9)
-    step = basis @ (basis.T @ slope / (2 * guarded))
-    length = xp.linalg.norm(step)
-    peak = search.centre + search.axes @ step / xp.maximum(1, length / 1.5)
-    directions = search.axes @ basis
-    left, reach, _ = xp.linalg.svd(directions / xp.sqrt(guarded))
-    axes = left * xp.minimum(reach, _WIDEST)
-
-    level = evidence[0, 0] + values[:BATCH].mean()
-    retreat = failed | ~(level > search.anchor_level - 2 * noise - drop / 2)
-    widest = xp.linalg.norm(search.axes, axis=0).max() > 0.99 * _WIDEST
-    flat = widest & (relative[0] < 0.25) & (step @ slope < 0.5) & (doubt < 0.2)
-    sized = (relative[0] > xp.where(widest, 0.25, 0.5)) & (relative[-1] < 2)
-    peaked = sized & (length < 0.35) & (doubt < 0.1 * relative[0] ** 0.5)
-    status = xp.where(retreat, SEARCHING, xp.where(flat, FLAT, xp.where(peaked, PEAKED, SEARCHING)))
-
-    onward = (peak, axes, search.centre, level)
-    back = (
-        (search.centre + search.anchor) / 2,
-        search.axes / 2,
-        search.anchor,
-        search.anchor_level,
-    )
-    scaled = directions / xp.sqrt(2 * drop * xp.maximum(relative, 1e-3))
-    return Search(
-        *(xp.where(retreat, a, b) for a, b in zip(back, onward, strict=True)),  # type: ignore[call-arg]
-        variance,
-        points,
-        evidence,
-        search.rounds + 1,
-        status.astype(np.int32),
-        scaled @ scaled.T,
-        directions[:, 0],
-    )
+    return gain(evidence, on_host(near.evidence)), gradients
 
 
-def _confirm(xp: Any, search: Search, evidence_at: Callable[[Any], Any]) -> Search:
-    """Test a peak further out, both ways along each principal axis.
+def find_edges(objective: Objective, vector: Array, peak: Point) -> tuple[Array, Array, Array]:
+    """The coordinates along which the objective never falls; the best probe, and its gain."""
+    xp, bounded = namespace(vector), objective.coordinates.bounded
+    if not bounded.any():
+        return xp.asarray(bounded), vector, xp.zeros(())
+    directions = np.eye(len(bounded))[bounded]
+    points = (vector + _FAR[:, None, None] * directions).reshape(-1, len(bounded))
+    # The longer steps only check that a coordinate has not overshot into a plain.
+    near = survey(objective, points[: len(points) // 2], peak)[0]
+    pinned = (near.reshape(2, -1) > -_LEVEL).any(axis=0)
+    gains = near
+    if is_traced(pinned) or pinned.any():
+        gains = xp.append(near, survey(objective, points[len(points) // 2 :], peak)[0])
+    return (pinned[:, None] & (directions > 0)).any(axis=0), points[gains.argmax()], gains.max()
 
-    A quadratic also fits the approach to a boundary, where one side never falls, and the
-    crest of a curved ridge, where both sides fall as the fourth power.
+
+class Curvature(NamedTuple):
+    """Columns of `axes` are a standard error long and uncorrelated, or zero where pinned.
+
+    `slope` is along them, from values: a variational gradient is not quite the bound's own.
     """
-    variances, basis = xp.linalg.eigh(search.covariance)
-    fall = xp.maximum(0.5, 4 * _drop(xp, xp.sqrt(search.variance)))
-    reach = (basis * xp.sqrt(2 * fall * xp.abs(variances))).T
-    sides = np.repeat([1, -1], BATCH // 2)[:, None]
-    points = (search.centre + sides * reach[:, None]).reshape(-1, len(reach))
-    levels = (
-        xp.asarray(evidence_at(points), float).sum(axis=1).reshape(len(reach), 2, -1).mean(axis=2)
-    )
-    least = (search.anchor_level - levels.max(axis=1)) / fall
-    wrong = (least < 0.1) | (least > 3)
-    refuted = (search.status == PEAKED) & wrong.any()
-    return search._replace(
-        status=xp.where(refuted, FLAT, search.status),
-        weakest=xp.where(refuted, reach[xp.argmax(wrong * variances)], search.weakest),
-    )
+
+    axes: Float[Array, "p p"]
+    slope: Float[Array, " p"]
+    peaked: Bool[Array, ""]
+    flat: Bool[Array, ""]
+    rounds: Int[Array, ""]
 
 
-def find_peak(
-    objective: Objective,
-    centre: Array,
-    key: PRNGKeyArray,
-    wanted: Array,
-    report: Callable[[Any], None],
-) -> Search:
-    """Search from `centre`, unless not `wanted`."""
-    xp: Any = jnp if concrete(centre) is None else np
-    design, centre = xp.asarray(_design(len(centre))), xp.asarray(centre, float)
-    rounds, count, size = design.shape
-    rounding = 16 * float(jnp.finfo(jnp.result_type(float)).eps) * objective.steps
+def measure(
+    objective: Objective, vector: Array, peak: Point, axes: Array, pinned: Array
+) -> Curvature:
+    """Reshape `axes` until the Hessian along them is minus the identity."""
+    xp, bounded, size = namespace(vector), objective.coordinates.bounded, len(vector)
 
-    def advance(search: Search) -> Search:
-        with np.errstate(invalid="ignore", over="ignore"), jax.default_matmul_precision("highest"):
-            points = search.centre + design[search.rounds] @ search.axes.T
-        evidence = xp.asarray(evaluate(objective, points, key, search.rounds * count), float)
-        with np.errstate(invalid="ignore", over="ignore"), jax.default_matmul_precision("highest"):
-            search = _update(xp, search, points, evidence, rounding)
-        report(search.rounds)
-        return search
+    def advance(now: Curvature) -> Curvature:
+        widths = xp.abs(now.axes * bounded[:, None]).max(axis=0)
+        reach = _NEAR / xp.maximum(1, _NEAR * widths / _LONGEST)
+        moves = (now.axes * reach).T
+        gains, gradients = survey(objective, vector + xp.vstack([moves, -moves]), peak)
+        bend = (gradients[size:] - gradients[:size]) @ now.axes / (2 * reach[:, None])
+        finite = xp.isfinite(gains).all() & xp.isfinite(bend).all()
+        bend = xp.where(finite, (bend + bend.T) / 2, 16 * xp.eye(size)) + xp.diag(pinned * 1.0)
+        sizes, basis = xp.linalg.eigh(bend)
+        # The symmetric root leaves the pinned columns at zero. An axis grows at most tenfold.
+        change = (basis / xp.sqrt(xp.maximum(xp.abs(sizes), 0.01))) @ basis.T
+        slope = xp.where(finite, gains[:size] - gains[size:], 0.0) / (2 * reach)
+        axes = now.axes @ change
+        peaked = (sizes[0] > 0.5) & (sizes[-1] < 2)
+        flat = xp.abs(axes * bounded[:, None]).max() > _WIDEST
+        return Curvature(axes, slope @ change, peaked & ~flat, flat, now.rounds + 1)
 
-    axes, zero, none = (
-        xp.eye(size) * min(8 / objective.steps**0.5, 0.5),
-        xp.zeros(()),
-        xp.zeros((), np.int32),
-    )
-    points, evidence = xp.zeros((rounds * count, size)), xp.zeros((rounds * count, 2)) * xp.nan
-    start = Search(
-        centre, axes, centre, zero - xp.inf, zero, points, evidence, none, none, axes, centre
-    )
-    search = repeat(
-        lambda s: (s.status == SEARCHING) & (s.rounds < rounds) & xp.asarray(wanted), advance, start
-    )
-    if xp is np and search.status != PEAKED:
-        return search
-    with np.errstate(invalid="ignore"), jax.default_matmul_precision("highest"):
-        return _confirm(xp, search, lambda points: evaluate(objective, points, key, rounds * count))
+    axes = xp.where(pinned[:, None] | pinned, 0.0, axes)
+    start = Curvature(axes, 0 * vector, xp.asarray(False), xp.asarray(False), xp.asarray(0))
+    return repeat(lambda now: ~now.peaked & ~now.flat & (now.rounds < _MOST_ROUNDS), advance, start)

@@ -1,9 +1,12 @@
-"""Maximum likelihood: gradient ascent, then the peak and its curvature from values."""
+"""`fit`: maximum likelihood, by the route that the model allows."""
 
-import dataclasses
+import contextlib
+import functools
+import itertools
+import statistics
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -12,27 +15,26 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.constraints import Real
+from smcjax.core.capabilities import HasOneMode
+from smcjax.core.constraints import Interval
 from smcjax.core.coordinates import Coordinates, held_by_default, matching, named_leaves
 from smcjax.core.model import StateSpaceModel, check_model
-from smcjax.core.series import check_observations
+from smcjax.core.parameters import Declaration
+from smcjax.core.series import Times
 from smcjax.filters.defaults import default_method
-from smcjax.filters.gradients import Pathwise
 from smcjax.filters.method import Method
-from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
-from smcjax.filters.particle import ParticleMethod
+from smcjax.filters.methods.twisted import Twisted, Variational
 from smcjax.filters.run import pose
-from smcjax.inference.fitting import curvature
-from smcjax.inference.fitting.ascent import Ascent, ascend
-from smcjax.inference.objective import BATCH, Objective, evaluate, pose_pool
-from smcjax.numerics import random
-from smcjax.numerics.arrays import check_count, concrete
-from smcjax.numerics.threads import meanwhile
-
-_ADAM = optax.adam(0.12, b1=0.7, b2=0.9)
-_MOST_FOR_CURVATURE = 20  # free numbers; a round costs their square in filter runs
-_RUNAWAY = 15.0  # in coordinates: a factor of millions in a positive parameter
-_CONVERGED, _UNMEASURED, _OUT_OF_STEPS, _NO_GRADIENT, _NO_PEAK, _FLAT = range(6)
+from smcjax.filters.twisting.doubts import TRUSTED
+from smcjax.inference.fitting.ascent import ascend
+from smcjax.inference.fitting.noisy_route import fit_noisy
+from smcjax.inference.fitting.quasi_newton import Trace
+from smcjax.inference.fitting.smooth_route import fit_smooth
+from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, UNMEASURED, Summit, describe
+from smcjax.inference.likelihood import warn_of_doubt
+from smcjax.inference.objective import Objective, pose_pool
+from smcjax.numerics.arrays import Numbers, check_count, concrete, real, replace
+from smcjax.numerics.control import choose, is_traced, to_device
 
 
 class FitResult(eqx.Module):
@@ -42,7 +44,7 @@ class FitResult(eqx.Module):
         model: the model at the estimates.
         parameters: the estimates of the declared free parameters, by name.
         log_likelihood: there, from fresh runs.
-        standard_errors: by name; NaN unless the fit converged and measured the curvature.
+        standard_errors: by name; NaN for a parameter on a boundary, and for all with no peak.
         converged: whether it ended at a peak inside the parameters' ranges.
         trace, parameter_trace: the log-likelihood and the parameters at each gradient
             step. Under `jit` or `vmap` they are padded with NaN to `max_steps`.
@@ -51,7 +53,7 @@ class FitResult(eqx.Module):
         size: how many numbers were free.
     """
 
-    model: Any
+    model: StateSpaceModel
     parameters: dict[str, Array]
     log_likelihood: Array
     standard_errors: dict[str, Array]
@@ -63,103 +65,122 @@ class FitResult(eqx.Module):
     fixed: tuple[str, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
     _status: Array
-    _weakest: Array
+    _named: Array
     _names: tuple[tuple[str, bool], ...] = eqx.field(static=True)
 
     @property
     def message(self) -> str:
         """How a single fit ended, in words."""
-        if self._status == _FLAT:
-            share = np.asarray(self._weakest) ** 2 / np.sum(np.asarray(self._weakest) ** 2)
-            involved = dict(self._names[k] for k in np.flatnonzero(share >= 0.2 * share.max()))
-            names = ", ".join(involved)
-            if list(involved.values()) == [True]:
-                return f"ended on a boundary: the likelihood is highest at an extreme of {names}"
-            return f"the curvature is not negative along {names}, which the data do not identify"
-        return {
-            _CONVERGED: "converged",
-            _UNMEASURED: "converged; too many free numbers to measure standard errors",
-            _OUT_OF_STEPS: "did not converge within max_steps",
-            _NO_GRADIENT: "did not converge: the log-likelihood or its gradient is not finite here",
-            _NO_PEAK: "did not converge: no clear peak; check that the model suits y, "
-            "or try more particles or another start",
-        }[int(self._status)]
+        return describe(int(self._status), itertools.compress(self._names, np.asarray(self._named)))
 
-
-def _default_methods(model: StateSpaceModel, length: int, refined: bool) -> tuple[Method, Method]:
-    """Methods for the ascent and for values. The values' variance grows as T / N."""
-    precise = default_method(model, int(np.clip(1000 * (length // 1500), 4000, 10_000)))
-    if not isinstance(precise, ParticleMethod):
-        return precise, precise
-    rough = int(np.clip(250 * (length // 1000), 250, 1000))
-    if isinstance(precise, RaoBlackwellised):  # each particle is a whole Kalman filter
-        rough, precise = (
-            32,
-            dataclasses.replace(precise, n=int(np.clip(50 * (3000 // length), 50, 300))),
+    def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
+        """A Wald interval. For a bounded parameter it is formed in unconstrained space."""
+        if name not in self.parameters:
+            raise ValueError(
+                f"no free parameter {name!r}; the fit has {', '.join(self.parameters)}"
+            )
+        if not 0 < level < 1:
+            raise ValueError(f"level must be in (0, 1), got {level}")
+        value, reach = (
+            self.parameters[name],
+            self.standard_errors[name] * statistics.NormalDist().inv_cdf(0.5 + level / 2),
         )
-    if not refined:
-        return dataclasses.replace(precise, n=min(precise.n, 1000)), precise
-    # The ascent need only come near the peak, so it can be cheap and a little biased.
-    return dataclasses.replace(precise, n=rough, gradient=Pathwise(0.9)), precise
+        limits = cast(Declaration, named_leaves(self.model)[name].declaration).constraint
+        if not isinstance(limits, Interval):
+            return value - reach, value + reach
+        free, reach = jax.jvp(limits.unconstrain, (value,), (reach,))
+        return limits.constrain(free - reach), limits.constrain(free + reach)
 
 
-def _declared(coordinates: Coordinates, vector: Array) -> dict[str, Array]:
-    values = coordinates.values(vector)
-    return {slot.name: values[slot.name] for slot in coordinates.slots if slot.declared}
+def free_coordinates(
+    model: StateSpaceModel, fixed: Iterable[str], free: Iterable[str]
+) -> tuple[Coordinates, tuple[str, ...]]:
+    """The coordinates of what a fit estimates, and the names of what it holds."""
+    leaves = named_leaves(model)
+    held = {name for name, leaf in leaves.items() if held_by_default(leaf)}
+    held = (held - matching(leaves, free, "free")) | matching(leaves, fixed, "fixed")
+    # Declared parameters first, so that the trace can leave out the weights of networks.
+    order = sorted(
+        leaves.keys() - held, key=lambda name: (not leaves[name].declaration, leaves[name].position)
+    )
+    coordinates = Coordinates.of(model, {name: leaves[name] for name in order})
+    return coordinates, tuple(name for name in leaves if name in held)
 
 
 @eqx.filter_jit
-def _describe(
-    coordinates: Coordinates, vector: Array, covariance: Array | None, ascent: Ascent
-) -> tuple:
-    """The model, estimates, standard errors (by the delta method) and trace at `vector`."""
-    estimates = _declared(coordinates, vector)
-    errors = jax.tree.map(lambda value: jnp.full_like(value, jnp.nan), estimates)
-    if covariance is not None:
-        slopes = jax.jacfwd(lambda v: _declared(coordinates, v))(vector)
-        errors = jax.tree.map(
-            lambda j: jnp.sqrt(jnp.einsum("...i,ij,...j", j, covariance, j)), slopes
+def _in_natural_units(coordinates: Coordinates, summit: Summit) -> tuple:
+    """The model, estimates, standard errors (by the delta method) and trace."""
+
+    def declared(vector: Array) -> dict[str, Array]:
+        values = coordinates.values(vector)
+        return {slot.name: values[slot.name] for slot in coordinates.slots if slot.declared}
+
+    vector, axes, status, named, _, trace = summit
+    estimates, along = jax.linearize(declared, vector)
+
+    def error(changes: Array, pinned: Array) -> Array:
+        known = (status == CONVERGED) | ((status == BOUNDARY) & (pinned == 0))
+        return jnp.where(known, jnp.sqrt(jnp.sum(changes**2, axis=0)), jnp.nan)
+
+    errors = jax.tree.map(error, jax.vmap(along)(axes.T), along(real(named)))
+    path = jax.vmap(lambda row: declared(jnp.append(row, vector[len(row) :])))(trace.path)
+    return coordinates.model(vector), estimates, errors, path
+
+
+def _search(
+    objective: Objective,
+    method: Method | None,
+    optimizer: optax.GradientTransformation | None,
+    trace: Trace,
+    key: PRNGKeyArray,
+    report: Callable[[str, Array], None],
+) -> Summit:
+    """Take the smooth route where there is one, and the noisy one if not or if it is in doubt."""
+    coordinates, best, model = (
+        objective.coordinates,
+        objective.method,
+        objective.coordinates.template,
+    )
+    start = np.zeros(coordinates.size)
+    if is_traced((objective, key)):
+        start = jnp.asarray(start)
+    noisy = functools.partial(
+        fit_noisy, optimizer=optimizer, vector=start, trace=trace, key=key, report=report
+    )
+    if trace.path.shape[1] < coordinates.size:  # a network has no peak to measure
+        return noisy(
+            objective if method or not best.random else objective.using(replace(best, n=1000)),
+            economise=False,
         )
-    trace = jax.vmap(lambda row: _declared(coordinates, vector.at[: len(row)].set(row)))(
-        ascent.path
-    )
-    return coordinates.model(vector), estimates, errors, trace
+    plain = default_method(model, job="noisy fit", data=objective.data)
+    if best.random and best.causal:
+        return noisy(objective.using(method or plain), economise=method is None)
 
-
-@jax.jit
-def _log_mean(values: Array) -> Array:
-    return jax.scipy.special.logsumexp(values, b=1 / len(values))
-
-
-def _conclude(
-    ascent: Ascent, climbed: Any, search: curvature.Search | None, bounded: list[bool]
-) -> tuple:
-    """The estimate, its covariance, how the fit ended, and the direction that it names."""
-    xp: Any = jnp if concrete(climbed) is None else np
-    status = xp.where(
-        climbed, _UNMEASURED, xp.where(xp.isnan(ascent.level), _NO_GRADIENT, _OUT_OF_STEPS)
-    )
-    if search is None:
-        return xp.asarray(ascent.average), None, status, ascent.average
-    status = xp.where(climbed, xp.array([_NO_PEAK, _CONVERGED, _FLAT])[search.status], status)
-    # A likelihood that rises without limit never levels off: it drives a parameter out of sight.
-    reach = xp.abs(search.centre) * xp.array(bounded)
-    runaway = (status != _CONVERGED) & (reach.max() > _RUNAWAY)
-    return (
-        search.centre,
-        xp.where(status == _CONVERGED, search.covariance, xp.nan),
-        xp.where(runaway, _FLAT, status),
-        xp.where(runaway, reach == reach.max(), search.weakest),
+    vector, climbed = start, trace
+    if optimizer is not None:
+        vector, climbed, _ = ascend(objective, optimizer, start, trace, 1, key, report)
+    if isinstance(best, Variational):
+        objective = objective.using(Twisted(512))
+    summit, doubt = fit_smooth(objective, vector, climbed, key, report)
+    if best.causal or (is_traced(doubt) and isinstance(model, HasOneMode) and model.unimodal):
+        return summit
+    warn_of_doubt(method, doubt, "the fit used the bootstrap filter")
+    if not is_traced(doubt) and doubt == TRUSTED:
+        return summit
+    return choose(
+        doubt == TRUSTED,
+        summit,
+        noisy(objective.using(plain), economise=True, wanted=doubt != TRUSTED),
     )
 
 
 def fit(
     model: StateSpaceModel,
-    y: Any,
+    y: Numbers | Sequence[Numbers],
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    times: Any = None,
+    times: Times | Sequence[Times] = None,
     inputs: PyTree = None,
     fixed: Iterable[str] = (),
     free: Iterable[str] = (),
@@ -173,7 +194,8 @@ def fit(
     Args:
         fixed: parameters to hold, by name or path; a network's field name holds all of it.
         free: parameters to fit although the model holds them by default.
-        optimizer: any Optax optimiser. It minimises minus the log-likelihood a step.
+        optimizer: any Optax optimiser, to climb with first. It minimises minus the
+            log-likelihood a step.
         max_steps: the most gradient steps.
         pooled: `y`, and any `times` and `inputs`, are lists of series that share parameters.
         progress: called with a stage's name and count as the fit goes, unless traced.
@@ -181,77 +203,57 @@ def fit(
     The other arguments are those of `run_filter`.
     """
     check_model(model)
-    leaves = named_leaves(model)
-    held = {name for name, leaf in leaves.items() if held_by_default(leaf)}
-    held = (held - matching(leaves, free, "free")) | matching(leaves, fixed, "fixed")
-    # Declared parameters first, so that the trace can leave out the weights of networks.
-    order = sorted(
-        leaves.keys() - held, key=lambda name: (not leaves[name].declaration, leaves[name].position)
-    )
-    coordinates = Coordinates.of(model, {name: leaves[name] for name in order})
-    declared = min(
-        [slot.start for slot in coordinates.slots if not slot.declared] + [coordinates.size]
-    )
-    refined = declared == coordinates.size <= _MOST_FOR_CURVATURE
-
-    length = sum(len(check_observations(series)) for series in (y if pooled else [y]))
-    rough, precise = (
-        _default_methods(model, length, refined) if method is None else (method, method)
-    )
-    problem = (pose_pool if pooled else pose)(model, y, precise, key, times, inputs)
-    if not (model.differentiable and precise.differentiable):
+    coordinates, held = free_coordinates(model, fixed, free)
+    problem = (pose_pool if pooled else pose)(model, y, method, key, times, inputs, job="fit")  # type: ignore[arg-type]
+    if not (model.differentiable and problem.method.differentiable):
         raise TypeError(
             "fit needs gradients, which rejection sampling and coefficient learning lack: "
             "use GIG with generator='inversion', and the default method"
         )
-    objective = Objective(coordinates, dataclasses.replace(problem, model=None), pooled)  # type: ignore[arg-type]
 
-    def reporter(stage: str) -> Callable[[Array], None]:
-        return lambda count: (
-            progress(stage, int(count)) if progress and concrete(count) is not None else None
-        )
+    def report(stage: str, count: Array) -> None:
+        if progress is not None and not is_traced(count):
+            progress(stage, int(count))
 
-    keys, plateaus = (
-        random.split(random.as_key(problem.key[0] if pooled else problem.key), 3),
-        1 if refined else 6,
+    slots = [coordinates.slot_at(k) for k in range(coordinates.size)]
+    trace = Trace.empty(check_count("max_steps", max_steps), sum(slot.declared for slot in slots))
+    objective, key = (
+        Objective.of(coordinates, problem, pooled),
+        problem.key[0] if pooled else problem.key,
     )
-    max_steps = check_count("max_steps", max_steps)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((objective, keys)))
-    here, final_key = np.zeros((BATCH, coordinates.size)), keys[2]
-    with meanwhile(lambda: traced or evaluate(objective, here, final_key, 0)):
-        climb = (objective.using(rough), optimizer or _ADAM, keys[0], max_steps, plateaus, declared)
-        ascent = ascend(*climb, reporter("gradient step"))
-    climbed, search = ascent.plateaus >= plateaus, None
-    if refined:
-        search = curvature.find_peak(
-            objective, ascent.average, keys[1], climbed, reporter("curvature round")
-        )
-    slots = [coordinates.slot_at(k) for k in range(coordinates.size if refined else 0)]
-    bounded = [not isinstance(slot.constraint, Real) for slot in slots]
-    vector, covariance, status, weakest = _conclude(ascent, climbed, search, bounded)
-    fitted, estimates, errors, path = _describe(coordinates, vector, covariance, ascent)
+    with (
+        np.errstate(all="ignore"),
+        jax.default_matmul_precision("highest")
+        if is_traced((objective, key))
+        else contextlib.nullcontext(),
+    ):
+        summit = _search(objective, method, optimizer, trace, key, report)
+    converged, summit = to_device((summit.status <= UNMEASURED, summit))
+    fitted, estimates, errors, path = _in_natural_units(coordinates, summit)
 
-    traces, steps = (ascent.values, path), concrete(ascent.steps)
+    traces, steps = (summit.trace.values, path), concrete(summit.trace.steps)
     if steps is not None:
-        traces = jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[:steps]), traces)
-    fresh = evaluate(objective, vector[None].repeat(2 * BATCH, axis=0), final_key, 0)[:, 0]
+        traces = jax.tree.map(lambda rows: to_device(np.asarray(rows)[:steps]), traces)
     result = FitResult(
         fitted,
         estimates,
-        _log_mean(fresh),
+        summit.log_likelihood,
         errors,
-        jnp.asarray(status <= _UNMEASURED),
+        converged,
         *traces,
-        ascent.steps,
-        ascent.skipped,
-        tuple(name for name in leaves if name in held),
+        summit.trace.steps,
+        summit.trace.skipped,
+        held,
         coordinates.size,
-        jnp.asarray(status),
-        jnp.asarray(weakest),
-        tuple(zip((slot.name for slot in slots), bounded, strict=True)),
+        summit.status,
+        summit.named,
+        tuple(zip((slot.name for slot in slots), coordinates.bounded.tolist(), strict=True)),
     )
-    if steps is not None and not result.converged:
-        warnings.warn(
-            f"fit: {result.message}; there are no standard errors", RuntimeWarning, stacklevel=2
+    if steps is not None and not converged:
+        lack = (
+            "it has no standard error"
+            if int(summit.status) == BOUNDARY
+            else "there are no standard errors"
         )
+        warnings.warn(f"fit: {result.message}; {lack}", RuntimeWarning, stacklevel=2)
     return result

@@ -4,7 +4,6 @@ An unbiased likelihood estimate can stand in for the likelihood: the chain's tar
 the exact posterior, and the estimate's noise only slows the mixing.
 """
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -17,10 +16,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.coordinates import Coordinates, matching, named_leaves
 from smcjax.core.model import StateSpaceModel, check_model
-from smcjax.core.series import Times, check_observations
+from smcjax.core.series import Times
 from smcjax.distributions.adapter import supports
 from smcjax.distributions.base import HasDensity
-from smcjax.filters.defaults import default_method
 from smcjax.filters.method import Method
 from smcjax.filters.run import pose
 from smcjax.inference.objective import Objective
@@ -176,9 +174,8 @@ def sample_posterior(
     coordinates = Coordinates.of(
         model, {name: leaf for name, leaf in leaves.items() if name in by_name}
     )
-    method = method or default_method(model, job="posterior", length=len(check_observations(y)))
-    problem = pose(model, y, method, key, times, inputs)
-    objective = Objective(coordinates, dataclasses.replace(problem, model=None), False)  # type: ignore[arg-type]
+    problem = pose(model, y, method, key, times, inputs, job="posterior")
+    objective = Objective.of(coordinates, problem)
     draws, chains = check_count("draws", draws, 8), check_count("chains", chains)
     warm, kept = -(-check_count("warmup", warmup, 1) // _BLOCK), -(-draws // _BLOCK)
 

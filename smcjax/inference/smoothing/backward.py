@@ -1,7 +1,7 @@
 """Passes from the end of a filtered series to its start."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +24,15 @@ class Trail(NamedTuple):
     """What a filter left at each step. The Kalman filter leaves one particle.
 
     `values` are states, or `Moments` where each particle is a Gaussian, which has `moves`.
+    `foresight` is the share of a twisted particle's log-weight that later observations gave it.
     """
 
     values: PyTree
     log_weights: Array
-    ancestors: Any
+    ancestors: Array
     moves: Affine | None
     steps: Step | None
+    foresight: Array | None = None
 
 
 def _distinct(indices: Array, n: int) -> Array:
@@ -67,18 +69,20 @@ def backward_simulation(
     """
 
     def back(carry: tuple, row: tuple, key: PRNGKeyArray) -> tuple:
-        (indices, later), (values, log_weights, ancestors, step) = carry, row
+        (indices, later), (values, log_weights, foresight, ancestors, step) = carry, row
         keys = random.streams(key)
         density = jax.vmap(lambda x, new: log_prob(model.transition(x, step), new))
         held, offered = gather(ancestors, indices), _choose(log_weights, keys[0], count)
         gain = density(gather(values, offered), later) - density(gather(values, held), later)
+        if foresight is not None:
+            gain -= gather(foresight, offered) - gather(foresight, held)
         indices = jnp.where(jnp.log(random.uniform(keys[1], (count,))) < gain, offered, held)
         return indices, gather(values, indices)
 
     keys = random.streams(key)
     final = _choose(trail.log_weights[-1], keys[0], count)
     rows = (
-        *take((trail.values, trail.log_weights), _EARLIER),
+        *take((trail.values, trail.log_weights, trail.foresight), _EARLIER),
         *take((trail.ancestors, trail.steps), _LATER),
     )
     indices, states = _backwards(
@@ -132,6 +136,26 @@ def fixed_lag(trail: Trail, lag: int) -> tuple[PyTree, PyTree, Array]:
         return *_moments(values, weights, trail.moves is not None), _distinct(indices, n)
 
     return jax.lax.map(at, jnp.arange(length))
+
+
+def far_lag(trail: Trail, span: Array) -> tuple[PyTree, PyTree, Array]:
+    """Like `fixed_lag` with a lag between `span` and twice that, at O(N) a step for any span.
+
+    Weights pass back from offspring to parents. Two sets overlap, and are renewed in turn.
+    """
+    length, n = trail.log_weights.shape
+
+    def back(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
+        t, values, log_weights, ancestors = row
+        carry = select((length - 1 - t) % span == 0, (carry[1], jnp.exp(log_weights)), carry)
+        found = (
+            *_moments(values, Weights.of(jnp.log(carry[0])), False),
+            jnp.sum(carry[0] > 0, dtype="int32"),
+        )
+        return tuple(jax.ops.segment_sum(weights, ancestors, n) for weights in carry), found
+
+    rows = (jnp.arange(length), trail.values, trail.log_weights, trail.ancestors)
+    return jax.lax.scan(back, (jnp.exp(trail.log_weights[-1]),) * 2, rows, reverse=True)[1]
 
 
 def rauch_tung_striebel(trail: Trail) -> tuple[Array, Array]:

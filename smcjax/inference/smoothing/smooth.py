@@ -1,6 +1,6 @@
 """`smooth`: the state at each step, given later observations too."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -20,14 +20,20 @@ from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
 from smcjax.filters.methods.kalman import Kalman
 from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
+from smcjax.filters.methods.twisted import Variational
 from smcjax.filters.mixture import Mixture
 from smcjax.filters.run import blank_failed, pose
+from smcjax.filters.twisting.doubts import TRUSTED
+from smcjax.inference.likelihood import UNTWISTED, warn_of_doubt
 from smcjax.inference.smoothing import backward
 from smcjax.inference.smoothing.backward import Trail
+from smcjax.inference.smoothing.twisted import twisted_trail, variational_smoother
 from smcjax.numerics import random
-from smcjax.numerics.arrays import Numbers, check_count, real, replace
+from smcjax.numerics.arrays import Numbers, check_count, exact_sum, real, replace
 from smcjax.numerics.gaussian import Affine, Moments
 from smcjax.numerics.memory import check_history_fits
+
+_LAG = 20
 
 
 class SmoothResult(Tabular):
@@ -100,41 +106,71 @@ def _choose_kind(problem: Problem, kind: str | None, lag: int | None) -> str:
     if kind == "backward" and not possible:
         raise TypeError(
             f"backward simulation needs a transition density, which {type(problem.model).__name__} "
-            f"lacks under {type(problem.method).__name__}; use kind='fixed-lag' instead"
+            f"lacks under {type(problem.method).__name__}; leave kind out, or use kind='fixed-lag'"
         )
-    return kind or ("backward" if possible and lag is None else "fixed-lag")
+    if possible and lag is None:
+        return kind or "backward"
+    return "fixed-lag" if problem.method.causal else "far-lag"
+
+
+def _result(
+    estimates: tuple, distinct: Array, log_likelihood: Array, failed_at: Array
+) -> SmoothResult:
+    mean, variance, paths = blank_failed(failed_at >= 0, estimates)
+    paths = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
+    return SmoothResult(mean, variance, paths, distinct, log_likelihood, failed_at < 0, failed_at)
 
 
 @eqx.filter_jit
-def _smooth(problem: Problem, kind: str | None, lag: int | None, count: int | None) -> SmoothResult:
-    kind, n = _choose_kind(problem, kind, lag), problem.method.particles_held
-    run = engine.run(problem, lambda memory, event: (None, _record(event, kind == "backward")))
-    trail, key = run.rows, random.streams(problem.key, 3)[2]
-    describe = jax.vmap(run.model.summary)
+def _smooth(
+    problem: Problem, kind: str | None, lag: int | None, count: int | None
+) -> tuple[SmoothResult, Array]:
+    """The result, and any doubt about a twist."""
+    if isinstance(problem.method, Variational):
+        estimates, bound, doubt = variational_smoother(problem, count or 100)
+        failed_at = jnp.where(jnp.isfinite(bound) & (doubt == TRUSTED), -1, 0)
+        bound = jnp.where(failed_at < 0, bound, -jnp.inf)
+        return _result(estimates, jnp.ones(len(problem.y), jnp.int32), bound, failed_at), doubt
+
+    kind, n = _choose_kind(problem, kind, lag), problem.method.particles_held or 1
+    if problem.method.causal:
+        run = engine.run(problem, lambda memory, event: (None, _record(event, kind == "backward")))
+        model, trail, total, failed_at = (
+            run.model,
+            run.rows,
+            run.log_likelihood,
+            run.state.failed_at,
+        )
+        doubt = jnp.array(TRUSTED)
+    else:
+        model, trail, terms, doubt = twisted_trail(problem, kind == "backward")
+        failed_at = jnp.where(jnp.isfinite(terms).all(), -1, jnp.argmin(jnp.isfinite(terms)))
+        total = jnp.where(failed_at < 0, exact_sum(terms)[0], -jnp.inf)
+    describe, key = jax.vmap(model.summary), random.streams(problem.key, 3)[2]
 
     if kind == "backward":
-        states, distinct = backward.backward_simulation(run.model, trail, key, count or n or 1)
+        states, distinct = backward.backward_simulation(model, trail, key, count or n)
         paths = jax.vmap(describe)(states)
         mean = jax.tree.map(lambda leaf: real(leaf).mean(axis=1), paths)
         variance = jax.tree.map(lambda leaf: real(leaf).var(axis=1), paths)
-    else:
-        paths = backward.lineage_paths(trail, key, count or 100)
-        if kind == "exact":
-            mean, variance = backward.rauch_tung_striebel(trail)
-            distinct = jnp.ones(len(mean), jnp.int32)
-        else:
-            mean, variance, distinct = backward.fixed_lag(trail, 20 if lag is None else lag)
-        if trail.moves is not None:
-            if run.state.belief.scalar:  # type: ignore[attr-defined]
-                mean, variance, paths = mean[:, 0], variance[:, 0], paths[..., 0]
-            mean, paths = describe(mean), jax.vmap(describe)(paths)
+        return _result((mean, variance, paths), distinct, total, failed_at), doubt
 
-    ok = run.state.failed_at < 0
-    paths = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
-    mean, variance, paths = blank_failed(~ok, (mean, variance, paths))
-    return SmoothResult(
-        mean, variance, paths, distinct, run.log_likelihood, ok, run.state.failed_at
-    )
+    paths = backward.lineage_paths(trail, key, count or 100)
+    if kind == "exact":
+        mean, variance = backward.rauch_tung_striebel(trail)
+        distinct = jnp.ones(len(mean), jnp.int32)
+    elif kind == "far-lag":
+        # Twisted lineages last, and a span that grows with N leaves no bias in the limit.
+        mean, variance, distinct = backward.far_lag(
+            trail, jnp.where(doubt == TRUSTED, max(n // 10, _LAG), _LAG)
+        )
+    else:
+        mean, variance, distinct = backward.fixed_lag(trail, _LAG if lag is None else lag)
+    if trail.moves is not None:
+        if cast(Gaussian, run.state.belief).scalar:
+            mean, variance, paths = mean[:, 0], variance[:, 0], paths[..., 0]
+        mean, paths = describe(mean), jax.vmap(describe)(paths)
+    return _result((mean, variance, paths), distinct, total, failed_at), doubt
 
 
 def smooth(
@@ -152,6 +188,8 @@ def smooth(
     """Filter with `method`, then look back. Memory grows as T times N.
 
     Args:
+        method: by default exact where the model allows, else `Twisted(1000)`, else the default
+            filter. A fixed lag needs a filter that does not see the future.
         kind: "backward" (backward simulation; for `Kalman`, Rauch-Tung-Striebel) or
             "fixed-lag". By default the first, if the model has a transition density.
         lag: how many later observations fixed-lag smoothing uses; 20 by default.
@@ -159,7 +197,8 @@ def smooth(
 
     The other arguments are those of `run_filter`.
     """
-    problem = pose(model, y, method, key, times, inputs)
+    lagged, asked = kind == "fixed-lag" or lag is not None, method
+    problem = pose(model, y, method, key, times, inputs, job="filter" if lagged else "likelihood")
     method = problem.method
     if kind not in (None, "backward", "fixed-lag") or (kind == "backward" and lag is not None):
         raise ValueError(f"kind must be 'fixed-lag', or 'backward' without a lag, got {kind!r}")
@@ -171,4 +210,6 @@ def smooth(
     check_history_fits(method.particles_held or 1, len(problem.y), "smooth with fewer particles")
     lag = None if lag is None else check_count("lag", lag, 0)
     paths = None if paths is None else check_count("paths", paths)
-    return replace(_smooth(problem, kind, lag, paths), labels=labels_of(y))
+    result, doubt = _smooth(problem, kind, lag, paths)
+    warn_of_doubt(asked, doubt, UNTWISTED if method.random else "use Bootstrap instead")
+    return replace(result, labels=labels_of(y))

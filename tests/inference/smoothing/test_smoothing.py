@@ -1,6 +1,8 @@
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import smcjax as sj
 from tests.exact import (
@@ -11,7 +13,7 @@ from tests.exact import (
     linear_answer,
     over_seeds,
 )
-from tests.examples import KEY, PLANE, SCALAR, langevin, noisy, series
+from tests.examples import KEY, PLANE, SCALAR, Hidden, langevin, noisy, series
 
 
 def test_rauch_tung_striebel_and_its_paths_are_exact():
@@ -134,3 +136,27 @@ def test_a_state_with_a_carried_value_is_smoothed_at_a_fixed_lag():
     assert np.mean((result.mean[0] - mean[:, 0]) ** 2 / variance[:, 0]) < 1 / 100
     with pytest.raises(TypeError, match="fixed-lag"):
         sj.smooth(Lagged(), y[:, 0], key=KEY, kind="backward")
+
+
+@pytest.mark.slow
+def test_twisted_backward_simulation_matches_the_grid():
+    model = Hidden(lambda x, scale: sj.Normal(0.0, jnp.exp(x)))
+    y = series(model, 40, [6])
+    total, mean, variance = model.answer(lambda y, x: stats.norm.pdf(y, 0, np.exp(x)), y)
+    results = over_seeds(lambda key: sj.smooth(model, y, key=key), 60)
+    assert_mean(results.mean, mean)
+    assert_mean(results.variance + (results.mean - mean) ** 2, variance)
+    assert_mean(np.exp(results.log_likelihood - total), 1)
+
+
+def test_long_memory_is_smoothed_over_the_whole_path():
+    model = sj.LatentARMA(sj.FractionalNoise(0.95), lambda x: sj.Normal(x, 3.0), ar=0.3)
+    y = series(model, 300, [6])
+    cov = arma_covariance(fractional_correlation(0.95, 300), [0.3])
+    _, mean, variance = gaussian_answer(cov, 0.0, 3.0, y)
+    twisted, smooth = sj.smooth(model, y, key=KEY), sj.smooth(model, y, sj.Variational())
+    np.testing.assert_allclose(smooth.mean, mean, atol=1e-3)
+    np.testing.assert_allclose(smooth.variance, variance, rtol=1e-3)
+    np.testing.assert_allclose(twisted.mean, mean, atol=1e-3)  # opposite pairs cancel
+    assert np.mean(twisted.variance / variance) == pytest.approx(1, abs=0.05)
+    assert_mean(twisted.paths, mean)

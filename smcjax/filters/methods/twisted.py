@@ -1,0 +1,55 @@
+"""The two methods that look at all the data. `filters/twisting/` does their work."""
+
+from typing import ClassVar, NoReturn
+
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.filters.method import Belief, Method
+from smcjax.filters.particle import ParticleMethod
+
+
+def refuse_to_filter(method: Method) -> NoReturn:
+    raise TypeError(
+        f"{type(method).__name__} sees later observations, so it has no filtered values; use it in "
+        "log_likelihood, fit, sample_posterior or smooth (with no lag), and filter with Bootstrap"
+    )
+
+
+class Twisted(ParticleMethod):
+    """A particle filter steered by a Gaussian approximation of the whole posterior.
+
+    Its likelihood is unbiased, and usually has hundreds of times less variance than the bootstrap
+    filter's. The model's moves must be Gaussian. Where the approximation does not suit the
+    posterior, it warns and moves its particles as `Bootstrap` does.
+    """
+
+    causal: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        if not self.gradient.pathwise:
+            raise TypeError("Twisted differentiates through its noise; use Bootstrap for Score")
+
+    def move(
+        self, model: StateSpaceModel, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
+    ) -> NoReturn:
+        refuse_to_filter(self)
+
+
+class Variational(Method):
+    """The approximation behind `Twisted`, with no random numbers.
+
+    Its log-likelihood is a lower bound, smooth in the parameters, and exact for a Gaussian model.
+    Where it does not suit the posterior, it warns and gives NaN.
+    """
+
+    random: ClassVar[bool] = False
+    causal: ClassVar[bool] = False
+
+    def init(self, model: StateSpaceModel, y: Array, step: Step, key: PRNGKeyArray) -> NoReturn:
+        refuse_to_filter(self)
+
+    def step(
+        self, model: StateSpaceModel, belief: Belief, y: Array, step: Step, key: PRNGKeyArray
+    ) -> NoReturn:
+        refuse_to_filter(self)

@@ -1,0 +1,115 @@
+"""From a checked problem to a twisted or a variational log-likelihood."""
+
+import dataclasses
+import functools
+from typing import NamedTuple, Self, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, Float, Int
+
+from smcjax.core.capabilities import HasLinearMemory
+from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.model import explaining_inputs
+from smcjax.distributions.gaussian_form import NotGaussian
+from smcjax.filters import engine
+from smcjax.filters.engine import Problem
+from smcjax.filters.particle import ParticleMethod
+from smcjax.filters.twisting.doubts import TRUSTED, find_doubt
+from smcjax.filters.twisting.learning import (
+    FINE,
+    ROUGH,
+    Learnt,
+    cold_start,
+    following_parameters,
+    learn,
+    lower_bound,
+)
+from smcjax.filters.twisting.markov import MarkovTwist
+from smcjax.filters.twisting.memory import MemoryTwist
+from smcjax.filters.twisting.sampling import sample
+from smcjax.filters.twisting.tails import Tails, choose_tails
+from smcjax.filters.twisting.twist import Twist
+from smcjax.numerics.arrays import exact_sum, join, take
+
+
+def twist_of(problem: Problem) -> Twist:
+    """Raises `NotGaussian` for a model that does not qualify."""
+    model, _, y, steps, _ = engine.stage(problem)
+    if isinstance(model, ConditionallyGaussian) and model.has_latent:
+        raise NotGaussian("it has jumps or another latent variable")
+    with explaining_inputs(steps):
+        first = model.advance(None, take(steps, 0))
+        if first is not None:
+            later = jax.lax.scan(
+                lambda shared, step: (model.advance(shared, step),) * 2,
+                first,
+                take(steps, slice(1, None)),
+            )[1]
+            first = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], first)
+            steps = dataclasses.replace(steps, shared=join([first, later]))
+        if isinstance(model, HasLinearMemory):
+            return MemoryTwist(model, y, steps, model.linear_memory(take(steps, 0)))
+        return MarkovTwist.of(model, y, steps)
+
+
+@functools.lru_cache(maxsize=256)
+def _obstacle(structure: PyTreeDef, leaves: tuple) -> str | None:
+    try:
+        eqx.filter_eval_shape(twist_of, structure.unflatten(leaves))
+    except NotGaussian as error:
+        return str(error)
+    return None
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why the model cannot be twisted, or None. Only shapes decide, so the answer is kept."""
+    leaves, structure = jax.tree.flatten(problem)
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves]
+    return _obstacle(structure, tuple(shapes))
+
+
+class Guide(NamedTuple):
+    """All that is learnt before any particle is drawn."""
+
+    learnt: Learnt
+    tails: Tails
+    doubt: Int[Array, ""]
+
+    @classmethod
+    def of(cls, twist: Twist, tolerance: float = ROUGH) -> Self:
+        learnt = learn(twist, cold_start(twist), tolerance)
+        tails = choose_tails(twist, learnt)
+        return cls(learnt, tails, jax.lax.stop_gradient(find_doubt(twist, learnt, tails)))
+
+    @property
+    def heaviness(self) -> Array:
+        return jnp.where(self.doubt == TRUSTED, self.tails.heaviness, 0.0)
+
+
+def checked(problem: Problem, twist: Twist, evidence: Float[Array, "2"]) -> Float[Array, "2"]:
+    """The evidence, or minus infinity where a filter's run would have failed."""
+    good = jnp.isfinite(evidence[0]) & engine.admissible(problem, twist.steps).all()
+    return jnp.where(good, evidence, jnp.array([-jnp.inf, 0.0]))
+
+
+def twisted_evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
+    """The estimate and any doubt. In doubt psi is 1, which is the bootstrap filter."""
+    twist = twist_of(problem)
+    guide = Guide.of(twist)
+    policy = following_parameters(twist, guide.learnt, guide.doubt != TRUSTED)
+    method = cast(ParticleMethod, problem.method)
+    terms, _ = sample(twist, policy, guide.heaviness, method, problem.key)
+    return checked(problem, twist, exact_sum(terms)), guide.doubt
+
+
+def variational_evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
+    """The lower bound and any doubt. In doubt it is NaN."""
+    twist = twist_of(problem)
+    guide = Guide.of(twist, FINE)
+    policy = following_parameters(twist, guide.learnt, jnp.array(False))
+    marginals = twist.follow(twist.rows(policy)).marginals
+    bound = checked(problem, twist, lower_bound(twist, policy, marginals))
+    return jnp.where(guide.doubt == TRUSTED, bound, jnp.nan), guide.doubt

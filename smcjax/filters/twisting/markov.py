@@ -1,0 +1,119 @@
+"""Twisting a Markov model whose moves are Gaussian, with any mean and covariance."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
+
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.core.simulation import conform
+from smcjax.distributions.adapter import adapt
+from smcjax.distributions.gaussian_form import GaussianForm, NotGaussian, gaussian_form, unflatten
+from smcjax.filters.particle import state_law
+from smcjax.filters.twisting.quadratic import Quadratic, Tilted, fit_quadratic
+from smcjax.filters.twisting.twist import Course, Row, Twist, following
+from smcjax.numerics.arrays import take
+from smcjax.numerics.gaussian import Moments
+from smcjax.numerics.linalg import gram
+from smcjax.numerics.quadrature import positive_rule
+
+MOST_COMPONENTS = 16  # fitting a quadratic takes 2 d^2 + 1 nodes a step
+
+
+class MarkovTwist(Twist):
+    """States are flattened into vectors, and psi_t stands for the whole future of x_t."""
+
+    layout: tuple[PyTreeDef, tuple[jax.ShapeDtypeStruct, ...]] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, y: Array, steps: Step) -> Self:
+        """Raises `NotGaussian` for a model that does not qualify."""
+
+        def probe() -> PyTree:
+            step = take(steps, 0)
+            size = len(gaussian_form(model.initial(step)).mean)
+            if size > MOST_COMPONENTS:
+                raise NotGaussian(
+                    f"its state has {size} components, and the most is {MOST_COMPONENTS}"
+                )
+            x = adapt(model.initial(step)).sample(jax.random.key(0))
+            gaussian_form(law := model.transition(x, step))
+            return conform(adapt(law).sample(jax.random.key(0)), x)
+
+        shapes, structure = jax.tree.flatten(jax.eval_shape(probe))
+        return cls(model, y, steps, (structure, tuple(shapes)))
+
+    def state(self, x: Array) -> PyTree:
+        """The model's own form of a state."""
+        structure, shapes = self.layout
+        return unflatten(structure.unflatten(shapes), x)
+
+    def _prior(self, parent: Array | None, step: Step) -> GaussianForm:
+        return gaussian_form(
+            state_law(self.model, step)(None if parent is None else self.state(parent))
+        )
+
+    def _tilted(self, row: Row, parent: Array | None) -> Tilted:
+        return Tilted.of(self._prior(parent, row.step), row.psi)
+
+    def start(self) -> Moments:
+        # Narrow nodes are safe, where those of a random walk's own marginal would overflow.
+        first = self._prior(None, take(self.steps, 0))
+        moves = jax.vmap(lambda step: self._prior(first.mean, step).factor)(following(self.steps))
+        variance = jnp.mean(jnp.nan_to_num(moves) ** 2, axis=0).sum(axis=1)
+        spare = jnp.where(variance.any(), variance.max(), jnp.sum(first.factor**2, axis=1))
+        return Moments(first.mean, jnp.diag(jnp.where(variance > 0, variance, spare)))
+
+    def foresight(self, row: Row, after: Row, x: Array) -> Array:
+        """log F_{t+1}(x)."""
+        return jnp.where(row.last, 0.0, self._tilted(after, x).log_mass)
+
+    def potential(self, row: Row, after: Row, position: Array) -> Array:
+        law = adapt(self.model.observation(self.state(position), row.step))
+        seen = law.log_observed(row.y)  # where it is impossible, the next move may be NaN
+        return jnp.where(seen == -jnp.inf, seen, seen + self.foresight(row, after, position))
+
+    def fit(self, marginals: Moments) -> Quadratic:
+        def back(later: Quadratic, inputs: tuple[Row, Row, Moments]) -> tuple[Quadratic, Quadratic]:
+            row, after, marginal = inputs
+            psi = fit_quadratic(
+                lambda x: self.potential(row, after._replace(psi=later), x), marginal
+            )
+            return psi, psi
+
+        flat = Quadratic(marginals.mean, *jax.tree.map(jnp.zeros_like, marginals))
+        rows = self.rows(flat)
+        return jax.lax.scan(back, take(flat, -1), (rows, following(rows), marginals), reverse=True)[
+            1
+        ]
+
+    def follow(self, rows: Row) -> Course:
+        rule = positive_rule(rows.psi.centre.shape[1])
+
+        def onward(before: tuple[Moments, Array], row: Row) -> tuple[tuple, tuple]:
+            means, factors = jax.vmap(lambda x: self._tilted(row, x).form)(rule.around(before[0]))
+            mean = rule.average(means)
+            offsets = means - mean[None]
+            cov = rule.average(offsets[:, None] * offsets[..., None] + jax.vmap(gram)(factors))
+            return (Moments(mean, cov), rule.average(factors)), before
+
+        mean, factor = self._tilted(take(rows, 0), None).form
+        course = jax.lax.scan(onward, (Moments(mean, gram(factor)), factor), following(rows))[1]
+        return Course(*course)
+
+    def log_scales(self, rows: Row) -> Array:
+        return jnp.pad(self._tilted(take(rows, 0), None).log_mass[None], (0, len(self.y) - 1))
+
+    def move(self, row: Row, parent: Array | None, noise: Array) -> tuple[Array, Array]:
+        tilted = self._tilted(row, parent)
+        x, log_ratio = tilted.draw(noise)
+        return x, log_ratio if parent is None else log_ratio - tilted.log_mass
+
+    def position(self, state: Array) -> Array:
+        return state
+
+    def summary(self, position: Array) -> PyTree:
+        return self.model.summary(self.state(position))

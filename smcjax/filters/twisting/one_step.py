@@ -1,0 +1,125 @@
+"""A twist by the present observation alone, for `Guided` and `Auxiliary`. It is causal.
+
+One Gaussian site psi is fitted to g(y | x) under the whole cloud's prediction. Unless it fits
+exactly, a constant is added to it, so that a share of the particles still move by the transition.
+Weights are then bounded, and a mode that the site has missed is still found.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.distributions.adapter import adapt
+from smcjax.distributions.base import Law
+from smcjax.distributions.gaussian_form import GaussianForm, NotGaussian, gaussian_form, unflatten
+from smcjax.filters.particle import state_law
+from smcjax.filters.twisting.markov import MOST_COMPONENTS
+from smcjax.filters.twisting.quadratic import Quadratic, Tilted, fit_quadratic
+from smcjax.filters.weights import Weights
+from smcjax.numerics import random
+from smcjax.numerics.arrays import real, take, tangent_only
+from smcjax.numerics.gaussian import Moments
+from smcjax.numerics.linalg import cholesky, diagonal, gram, matmul, solve_upper
+from smcjax.numerics.quadrature import quintic_rule
+
+_ROUNDS = 10
+_BLIND_SHARE = 0.2
+_EXACT = 1e-3  # the misfit of log psi, as a share of the range of log g, that rounding may leave
+
+
+def has_gaussian_moves(model: StateSpaceModel, parents: PyTree, step: Step) -> bool:
+    """Whether the law after `parents`, or the first law for None, can be twisted."""
+    try:
+        form = jax.eval_shape(lambda: gaussian_form(state_law(model, step)(take(parents, 0))))
+    except NotGaussian:
+        return False
+    return len(form.mean) <= MOST_COMPONENTS
+
+
+class OneStep(NamedTuple):
+    """The twist psi + exp(log_floor) of each parent's move."""
+
+    prior: Callable[[PyTree], Law]
+    psi: Quadratic
+    log_floor: Array
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, parents: PyTree, y: Array, step: Step) -> Self:
+        prior = state_law(model, step)
+        like = jax.eval_shape(lambda: adapt(prior(take(parents, 0))).sample(jax.random.key(0)))
+        forms = jax.vmap(
+            lambda x: gaussian_form(prior(x)), axis_size=1 if parents is None else None
+        )
+        means, factors = jax.lax.stop_gradient(forms(parents))
+        usable = Weights.of(
+            jnp.log(real(jnp.isfinite(means.sum(axis=1) + factors.sum(axis=(1, 2)))))
+        )
+        mean = usable.average(means)
+        cov = usable.average(jax.vmap(gram)(jnp.dstack([means - mean[None], factors])))
+        cloud, rule = GaussianForm(mean, cholesky(cov)), quintic_rule(len(mean))
+
+        def seen(x: Array) -> Array:
+            law = adapt(model.observation(unflatten(like, x), step))
+            return jax.lax.stop_gradient(law.log_observed(y))
+
+        def improve(carry: tuple[Moments, Quadratic], reach: Array) -> tuple[tuple, None]:
+            now = carry[0]
+            psi = fit_quadratic(seen, now)
+            mean, factor = Tilted.of(cloud, psi).form
+            reach *= jnp.sqrt(diagonal(cov))
+            mean = now.mean + jnp.clip(mean - now.mean, -reach, reach)
+            return (Moments(mean, 0.9 * gram(factor) + 0.1 * now.cov), psi), None
+
+        start = (Moments(mean, cov), Quadratic(mean, 0 * mean, 0 * cov))
+        psi = jax.lax.scan(improve, start, jnp.full(_ROUNDS, 1.5))[0][1]
+        log_mass = Tilted.of(cloud, psi).log_mass
+        psi, log_mass = (
+            psi.unless(~jnp.isfinite(log_mass)),
+            jnp.nan_to_num(log_mass, posinf=0, neginf=0),
+        )
+        nodes = rule.around(Moments(mean, cov))
+        wanted = jax.vmap(seen)(nodes)
+        misfit = jnp.ptp(wanted - jax.vmap(psi)(nodes))
+        exact = (misfit < jnp.minimum(_EXACT * jnp.ptp(wanted), 1.0)) | (misfit == 0)
+        return cls(
+            prior,
+            psi,
+            jnp.where(exact, -jnp.inf, log_mass + math.log(_BLIND_SHARE / (1 - _BLIND_SHARE))),
+        )
+
+    def lookahead(self, parent: PyTree) -> Array:
+        """log p(y | parent), roughly and up to a constant."""
+        return jnp.logaddexp(
+            Tilted.of(gaussian_form(self.prior(parent)), self.psi).log_mass, self.log_floor
+        )
+
+    def draw(
+        self, parents: PyTree, key: PRNGKeyArray, n: int, pathwise: bool
+    ) -> tuple[PyTree, Array]:
+        """A state after each parent, and the log of the transition's density over the proposal's."""
+
+        def one(parent: PyTree, noise: Array, chance: Array) -> tuple[PyTree, Array]:
+            law = adapt(self.prior(parent))
+            tilted = Tilted.of(move := gaussian_form(law), self.psi)
+            odds = jax.lax.stop_gradient(tilted.log_mass - self.log_floor)
+            guided, blind = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)
+            u = jnp.where(
+                jnp.log(chance) < guided, tilted.shift + solve_upper(tilted.precision, noise), noise
+            )
+            white = matmul(tilted.precision.T, u - tilted.shift)
+            log_tilt = jnp.sum((u**2 - white**2) / 2 + jnp.log(diagonal(tilted.precision)))
+            x = unflatten(law.sample(key), move.mean + matmul(move.factor, u))
+            log_ratio = -jnp.logaddexp(guided + log_tilt, blind)
+            if pathwise:
+                return x, log_ratio
+            x = jax.lax.stop_gradient(x)
+            return x, jax.lax.stop_gradient(log_ratio) + tangent_only(jnp.sum(law.log_prob(x)))
+
+        keys = random.streams(key)
+        noise = random.normal(keys[0], (n, len(self.psi.centre))), random.uniform(keys[1], (n,))
+        return jax.vmap(one)(parents, *noise)

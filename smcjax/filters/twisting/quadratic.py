@@ -1,0 +1,87 @@
+"""Functions whose logarithm is a concave quadratic: fitting one, and tilting a Gaussian by it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smcjax.distributions.gaussian_form import GaussianForm
+from smcjax.numerics.arrays import real
+from smcjax.numerics.gaussian import Moments
+from smcjax.numerics.linalg import cholesky, diagonal, gram, matmul, solve_lower, solve_upper
+from smcjax.numerics.quadrature import quintic_rule
+
+_DEEPEST = 1e15  # how far below the best node a value may lie before its square could overflow
+
+
+class Quadratic(NamedTuple):
+    """log psi(x) = slope'(x - centre) - |root'(x - centre)|^2 / 2. The centre keeps the digits."""
+
+    centre: Float[Array, " d"]
+    slope: Float[Array, " d"]
+    root: Float[Array, "d d"]
+
+    def __call__(self, x: Float[Array, " d"]) -> Float[Array, ""]:
+        offset = x - self.centre
+        return jnp.sum(self.slope * offset - matmul(self.root.T, offset) ** 2 / 2)
+
+    def unless(self, unwanted: Array) -> "Quadratic":
+        """Itself, or the constant 1."""
+        return jax.tree.map(lambda part: jnp.where(unwanted, 0.0, part), self)
+
+
+def fit_quadratic(function: Callable[[Array], Array], marginal: Moments) -> Quadratic:
+    """The least-squares fit to `function` under a Gaussian, less any upward curvature."""
+    rule, factor = quintic_rule(len(marginal.mean)), cholesky(marginal.cov)
+    values = jax.vmap(function)(rule.around(marginal))
+    # A node outside the support counts as the worst of the others.
+    usable = jnp.abs(values) < jnp.inf
+    values = jnp.where(usable, values, jnp.min(jnp.where(usable, values, _DEEPEST)))
+    values = jnp.maximum(values - values.max(), -_DEEPEST)
+    u = rule.nodes
+    slope = rule.average(real(u) * values[:, None])
+    bend = rule.average(
+        real(np.eye(u.shape[1]) - u[:, None] * u[..., None]) * values[:, None, None]
+    )
+    root = cholesky(bend, indefinite=True)
+    return Quadratic(marginal.mean, solve_upper(factor, slope), solve_upper(factor, root))
+
+
+class Tilted(NamedTuple):
+    """A move mean + factor @ u times psi: u is then Normal(shift, inv(precision precision'))."""
+
+    move: GaussianForm
+    shift: Float[Array, " d"]
+    precision: Float[Array, "d d"]
+    log_mass: Float[Array, ""]  # log F, the mean of psi under the move
+
+    @classmethod
+    def of(cls, move: GaussianForm, psi: Quadratic) -> Self:
+        loading = matmul(move.factor.T, psi.root)
+        precision = cholesky(jnp.eye(len(loading)) + gram(loading))
+        pull = matmul(move.factor.T, psi.slope) - matmul(
+            loading, matmul(psi.root.T, move.mean - psi.centre)
+        )
+        shift = solve_upper(precision, solve_lower(precision, pull))
+        # Taken at the new mean, where a sharp psi has no large terms to cancel.
+        peak = psi(move.mean + matmul(move.factor, shift))
+        return cls(
+            move, shift, precision, peak - jnp.sum(shift**2 / 2 + jnp.log(diagonal(precision)))
+        )
+
+    @property
+    def form(self) -> GaussianForm:
+        """The tilted law of the state."""
+        mean, factor = self.move
+        return GaussianForm(
+            mean + matmul(factor, self.shift), solve_lower(self.precision, factor.T).T
+        )
+
+    def draw(self, noise: Float[Array, " d"]) -> tuple[Array, Array]:
+        """A state, and the log of the move's density over the tilted law's there."""
+        u = self.shift + solve_upper(self.precision, noise)
+        ratio = jnp.sum((noise**2 - u**2) / 2 - jnp.log(diagonal(self.precision)))
+        return self.move.mean + matmul(self.move.factor, u), ratio

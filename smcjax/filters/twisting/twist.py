@@ -1,0 +1,87 @@
+"""What each kind of model supplies to be twisted."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.filters.twisting.quadratic import Quadratic
+from smcjax.numerics.gaussian import Moments
+
+
+class Row(NamedTuple):
+    """One step under a policy. `more` is the twist's own."""
+
+    y: Array
+    step: Step
+    psi: Quadratic
+    last: Bool[Array, ""]
+    more: PyTree = None
+
+
+def following(rows: PyTree) -> PyTree:
+    """Each step's next row. The last step, which has none, repeats its own."""
+    return jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), rows)
+
+
+class Course(NamedTuple):
+    """Where the twisted moves go, step by step.
+
+    Attributes:
+        marginals: of each position.
+        spreads: a factor of each move's covariance, given the state before it.
+    """
+
+    marginals: Moments
+    spreads: Float[Array, "t d d"]
+
+
+class Twist(eqx.Module):
+    """A model and all its data. A policy is a `Quadratic` a step, over a state's `position`."""
+
+    model: StateSpaceModel
+    y: Array
+    steps: Step
+
+    def rows(self, policy: Quadratic) -> Row:
+        """All that the steps need under a policy, stacked."""
+        return Row(self.y, self.steps, policy, jnp.arange(len(self.y)) == len(self.y) - 1)
+
+    @abc.abstractmethod
+    def start(self) -> Moments:
+        """Where to fit the first policy, the same for every step."""
+
+    @abc.abstractmethod
+    def fit(self, marginals: Moments) -> Quadratic:
+        """The policy that best matches each step's `potential` under its marginal."""
+
+    @abc.abstractmethod
+    def follow(self, rows: Row) -> Course:
+        """The law of the twisted moves."""
+
+    @abc.abstractmethod
+    def log_scales(self, rows: Row) -> Float[Array, " t"]:
+        """Terms that sum to log F_0."""
+
+    @abc.abstractmethod
+    def potential(self, row: Row, after: Row, position: Array) -> Array:
+        """What log psi should be: log g, and whatever of the future the moves do not hold."""
+
+    @abc.abstractmethod
+    def move(self, row: Row, parent: PyTree, noise: Array) -> tuple[PyTree, Array]:
+        """A state from standard normal noise, and the log-weight to add to its potential.
+
+        `parent` is None at the first step.
+        """
+
+    @abc.abstractmethod
+    def position(self, state: PyTree) -> Float[Array, " d"]:
+        """What a policy sees of a state."""
+
+    @abc.abstractmethod
+    def summary(self, position: Array) -> PyTree:
+        """`model.summary` of a state at this position."""

@@ -1,0 +1,117 @@
+"""Climbing a smooth objective along Optax's L-BFGS directions, one evaluation a step.
+
+The line search is ours so that each policy starts from the last, and so that the objective is
+compiled once, apart from the optimiser.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from smcjax.inference.objective import Objective, Point, gain, marginals_of
+from smcjax.numerics.arrays import real, select
+from smcjax.numerics.control import choose, on_host, repeat, to_device
+from smcjax.numerics.linalg import matmul
+
+_ENOUGH = 1e-4  # nats still to gain, by the Newton decrement; a line search would spin on rounding
+_ARMIJO = 1e-3  # the share of the promised gain that a step must make
+_LONGEST = 1.0  # a step in a constrained coordinate, lest it land far out where all is flat
+
+
+class Trace(NamedTuple):
+    """A fit's steps so far. Rows beyond `steps` are NaN, and so are the values of skipped steps."""
+
+    values: Float[Array, " most"]
+    path: Float[Array, "most p"]
+    steps: Int[Array, ""]
+    skipped: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, most: int, size: int) -> Self:
+        blank = np.full((most, size + 1), np.nan)
+        return cls(*to_device((blank[:, 0], blank[:, 1:], np.int32(0), np.int32(0))))
+
+
+class _Line(NamedTuple):
+    """The best vector so far, and the next step to try from it, in units of the basis."""
+
+    vector: Array
+    evidence: Array
+    slope: Array
+    offset: Array
+    step: Array
+    memory: optax.ScaleByLBFGSState
+    trial: Array
+    moved: Array
+    going: Array
+    trace: Trace
+
+
+@jax.jit
+def _consider(line: _Line, evidence: Array, gradient: Array, basis: Array, bounded: Array) -> _Line:
+    """Take or shorten the step that was tried, and choose the next."""
+    slope, first = matmul(basis.T, gradient), line.memory.count == 0
+    finite = jnp.isfinite(evidence[0]) & jnp.isfinite(slope).all()
+    promised, made = jnp.sum(line.slope * line.step), gain(evidence, line.evidence)
+    moved, offset = finite & (first | (made > _ARMIJO * promised)), line.offset + line.step
+
+    # L-BFGS can learn only from a step over which the slope fell. Otherwise press on.
+    curved = first | (jnp.sum((offset - line.memory.params) * (slope + line.memory.updates)) < 0)
+    downhill, memory = _directions(len(slope)).update(-slope, line.memory, offset)
+    onward = jnp.where(curved, -cast(Array, downhill), 2 * line.step)
+    shorter = jnp.where(finite, jnp.clip(promised / (promised - made) / 2, 0.1, 0.5), 0.25)
+    step = jnp.where(moved, onward, shorter * line.step)
+    vector, evidence, slope, offset = select(
+        moved | first, (line.trial, evidence, slope, offset), line[:4]
+    )
+
+    change = matmul(basis, step)
+    excess = jnp.max(jnp.abs(change) / jnp.where(bounded, _LONGEST, 1 + 2 * jnp.abs(vector)))
+    step, change = (part / jnp.maximum(excess, 1.0) for part in (step, change))
+    values, path, steps, skipped = line.trace
+    values = values.at[steps].set(jnp.where(finite, evidence[0], jnp.nan))
+    trace = Trace(values, path.at[steps].set(vector), steps + 1, skipped + ~finite)
+    going = (jnp.sum(slope * step) > _ENOUGH) & (steps + 1 < len(values)) & (finite | ~first)
+    memory = select(moved & curved, memory, line.memory)
+    return _Line(
+        vector, evidence, slope, offset, step, memory, vector + change, moved, going, trace
+    )
+
+
+def _directions(size: int) -> optax.GradientTransformation:
+    return optax.scale_by_lbfgs(memory_size=min(3 * size + 5, 60))
+
+
+def climb(
+    objective: Objective,
+    vector: Array,
+    near: Point,
+    basis: Float[Array, "p p"],
+    trace: Trace,
+    report: Callable[[Array], None],
+) -> tuple[Array, Point, Trace]:
+    """Go up from `vector` as far as is worthwhile. `near` lends its policies.
+
+    Columns of `basis` should each be about a standard error long.
+    """
+    size = objective.coordinates.size
+    basis, bounded = to_device((basis, objective.coordinates.bounded))
+
+    def advance(state: tuple[_Line, Point]) -> tuple[_Line, Point]:
+        line, best = state
+        point = objective.point(line.trial, marginals_of(best))
+        line = _consider(line, point.evidence, point.gradient, basis, bounded)
+        report(line.trace.steps)
+        return line, choose(line.moved, point, best)
+
+    shapes = jax.eval_shape(_directions(size).init, real(np.zeros(size)))
+    memory, zero = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), np.zeros(size)
+    going = on_host(trace.steps) < len(trace.values)
+    start = _Line(vector, near.evidence, zero, zero, zero, memory, vector, False, going, trace)
+    line, best = repeat(lambda state: state[0].going, advance, (to_device(start), near))
+    return line.vector, best, line.trace

@@ -1,0 +1,69 @@
+"""`log_likelihood`: the one number, by the best method that the model allows."""
+
+import warnings
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from smcjax.core.model import StateSpaceModel
+from smcjax.core.series import Times
+from smcjax.filters import engine
+from smcjax.filters.engine import Problem
+from smcjax.filters.method import Method
+from smcjax.filters.methods.twisted import Twisted, Variational
+from smcjax.filters.run import pose
+from smcjax.filters.twisting.doubts import TRUSTED, reason
+from smcjax.filters.twisting.estimate import twisted_evidence, variational_evidence
+from smcjax.numerics.arrays import Numbers, concrete
+
+UNTWISTED = "its particles moved as the bootstrap filter's do"
+
+
+def evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
+    """The log-likelihood with its rounding error, and any doubt about a twist."""
+    if isinstance(problem.method, Twisted):
+        return twisted_evidence(problem)
+    if isinstance(problem.method, Variational):
+        return variational_evidence(problem)
+    return engine.run(problem, lambda memory, event: (None, None)).state.evidence, jnp.array(
+        TRUSTED
+    )
+
+
+@eqx.filter_jit
+def _log_likelihood(problem: Problem) -> tuple[Array, Array]:
+    parts, doubt = evidence(problem)
+    return parts[0], doubt
+
+
+def warn_of_doubt(method: Method | None, doubt: Array, outcome: str) -> None:
+    """Tell a caller who asked for a twist that it does not suit, and what happened instead."""
+    known = None if method is None or method.causal else concrete(doubt)
+    if known is not None and known.any():
+        name = type(method).__name__
+        message = f"{name} does not suit this model and data, as {reason(known)}; {outcome}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def log_likelihood(
+    model: StateSpaceModel,
+    y: Numbers,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    times: Times = None,
+    inputs: PyTree = None,
+) -> Float[Array, ""]:
+    """log p(y), or minus infinity if the run fails. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        method: by default exact where the model allows, else `Twisted(1000)`, else the default
+            filter. A twist that does not suit the posterior gives way to the bootstrap filter.
+
+    The other arguments are those of `run_filter`.
+    """
+    value, doubt = _log_likelihood(pose(model, y, method, key, times, inputs, job="likelihood"))
+    bound = isinstance(method, Variational)
+    warn_of_doubt(method, doubt, "use Bootstrap instead" if bound else UNTWISTED)
+    return value

@@ -1,0 +1,76 @@
+"""Smoothing by a twist, whose particles have seen all the data from the first step on."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from smcjax.core.model import StateSpaceModel
+from smcjax.filters import engine
+from smcjax.filters.engine import Problem
+from smcjax.filters.methods.twisted import Twisted
+from smcjax.filters.twisting.doubts import TRUSTED
+from smcjax.filters.twisting.estimate import Guide, checked, twist_of
+from smcjax.filters.twisting.learning import FINE, lower_bound
+from smcjax.filters.twisting.markov import MarkovTwist
+from smcjax.filters.twisting.sampling import Cloud, sample
+from smcjax.inference.smoothing.backward import Trail
+from smcjax.numerics.arrays import real
+from smcjax.numerics.gaussian import Moments
+from smcjax.numerics.quadrature import positive_rule
+
+
+def twisted_trail(
+    problem: Problem, whole_states: bool
+) -> tuple[StateSpaceModel, Trail, Array, Array]:
+    """The prepared model, what a twisted run left, the terms of its log-likelihood, and any doubt."""
+    twist = twist_of(problem)
+    guide = Guide.of(twist)
+
+    def record(cloud: Cloud) -> Trail:
+        (particles, ancestors, row, after), log_weights = cloud, cloud.particles.log_weights
+        positions = jax.vmap(twist.position)(particles.particles)
+        if not (whole_states and isinstance(twist, MarkovTwist)):
+            return Trail(jax.vmap(twist.summary)(positions), log_weights, ancestors, None, None)
+        foresight = jax.vmap(lambda x: twist.foresight(row, after, x))(positions)
+        return Trail(
+            jax.vmap(twist.state)(positions), log_weights, ancestors, None, row.step, foresight
+        )
+
+    policy, method = (
+        guide.learnt.policy.unless(guide.doubt != TRUSTED),
+        cast(Twisted, problem.method),
+    )
+    terms, trail = sample(twist, policy, guide.heaviness, method, problem.key, record)
+    return (
+        twist.model,
+        trail,
+        jnp.where(engine.admissible(problem, twist.steps), terms, jnp.nan),
+        guide.doubt,
+    )
+
+
+def variational_smoother(
+    problem: Problem, count: int
+) -> tuple[tuple[PyTree, PyTree, PyTree], Array, Array]:
+    """The approximation's means, variances and paths (time first); its bound; and any doubt."""
+    twist = twist_of(problem)
+    guide = Guide.of(twist, FINE)
+    policy, (marginals, _) = guide.learnt.policy, guide.learnt.course
+    rule = positive_rule(marginals.mean.shape[1])
+
+    def moments(marginal: Moments) -> tuple[PyTree, PyTree]:
+        values = jax.tree.map(real, jax.vmap(twist.summary)(rule.around(marginal)))
+        mean = jax.tree.map(rule.average, values)
+        return mean, jax.tree.map(lambda x, m: rule.average((x - m[None]) ** 2), values, mean)
+
+    def record(cloud: Cloud) -> PyTree:
+        return jax.vmap(lambda state: twist.summary(twist.position(state)))(
+            cloud.particles.particles
+        )
+
+    unweighted, light = Twisted(count, ess_threshold=0), jnp.zeros_like(guide.heaviness)
+    paths = sample(twist, policy, light, unweighted, problem.key, record)[1]
+    bound = checked(problem, twist, lower_bound(twist, policy, marginals))[0]
+    return (*jax.vmap(moments)(marginals), paths), bound, guide.doubt

@@ -1,0 +1,71 @@
+"""Control flow that runs in Python while values are concrete, and in XLA once they are traced.
+
+An ordinary call then compiles only its heavy functions, can report progress, and can be stopped.
+Its small algebra runs in NumPy, through `namespace`.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from smcjax.numerics.arrays import each, select, take
+from smcjax.numerics.threads import cores, side_by_side
+
+State = TypeVar("State")
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is being traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: PyTree) -> ModuleType:
+    """NumPy, or JAX's NumPy if `tree` is traced."""
+    return jnp if is_traced(tree) else np
+
+
+def on_host(tree: PyTree) -> PyTree:
+    """Concrete arrays as NumPy's, with floats as doubles. Traced ones stay as they are."""
+    if is_traced(tree):
+        return tree
+    return jax.tree.map(lambda a: np.asarray(a, float if eqx.is_inexact_array(a) else None), tree)
+
+
+def to_device(tree: PyTree) -> PyTree:
+    """Arrays in the working precision, by a route that compiles nothing."""
+
+    def put(leaf: ArrayLike) -> Array:
+        return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf))
+
+    return jax.tree.map(put, tree)
+
+
+def repeat(
+    unfinished: Callable[[State], ArrayLike], advance: Callable[[State], State], state: State
+) -> State:
+    """A while loop."""
+    while not is_traced(going := unfinished(state)):
+        if not going:
+            return state
+        state = advance(state)
+    return jax.lax.while_loop(unfinished, advance, state)
+
+
+def choose(condition: ArrayLike, yes: State, no: State) -> State:
+    """One of two pytrees."""
+    return select(condition, yes, no) if is_traced(condition) else yes if condition else no
+
+
+def over(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
+    """Map a compiled function over the rows of `stack`. NumPy rows are shared among the cores."""
+    if is_traced(stack):
+        return each(function, stack)
+    rows = [take(stack, k) for k in range(len(jax.tree.leaves(stack)[0]))]
+    results = side_by_side(lambda row: on_host(function(row)), rows, cores())
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
