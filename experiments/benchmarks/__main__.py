@@ -3,7 +3,16 @@
 import importlib
 import sys
 
-CASES = ("bootstrap", "long_memory", "levy", "gradients", "inference", "reading", "commands")
+CASES = (
+    "likelihood",
+    "bootstrap",
+    "long_memory",
+    "levy",
+    "gradients",
+    "inference",
+    "reading",
+    "commands",
+)
 
 for case in sys.argv[1:] or CASES:
     if case not in CASES:

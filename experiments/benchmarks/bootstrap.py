@@ -4,6 +4,7 @@
 contenders, so that each process loads only its own library.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -71,8 +72,9 @@ def _log_density(y: Any, x: Any) -> Any:
 def _compiled(log_likelihood: Any) -> Work:
     import jax
 
-    run, key, y = jax.jit(log_likelihood), jax.random.key(0), jax.numpy.asarray(returns())
-    return lambda: float(run(key, y))
+    run, y = jax.jit(log_likelihood), jax.numpy.asarray(returns())
+    keys = itertools.cycle([jax.random.key(seed) for seed in range(100)])
+    return lambda: float(run(next(keys), y))
 
 
 def smcx(n: int) -> Work:
@@ -141,7 +143,7 @@ def main() -> None:
         }
         timings = race(own | peers, rounds={1000: 15, 10_000: 5, 100_000: 3}[n])
         best = min(timings[name].warm for name in peers)
-        for name, (warm, compiling, memory, value) in timings.items():
+        for name, (warm, compiling, memory, (*_, value)) in timings.items():
             figures = f"{warm / n * 1e6:.1f} {best / warm:.1f} {compiling:.1f} {memory:.0f}"
             rows.append([f"{n:,}", name, *figures.split(), f"{value:.1f}"])
     header = ["Particles", "Library", "ns", "Against best peer", "Compile, s", "Peak, MB"]

@@ -28,12 +28,16 @@ class Contender(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """Seconds for a warm call (the fastest) and extra for the first; megabytes; the answer."""
+    """Seconds for a warm call (the fastest) and extra for the first; megabytes; the answers."""
 
     warm: float
     compiling: float
     peak_memory: float
-    value: float
+    values: list[float]
+
+    @property
+    def value(self) -> float:
+        return self.values[-1]
 
 
 def race(contenders: dict[str, Contender], rounds: int = 7) -> dict[str, Timing]:
@@ -59,7 +63,9 @@ def race(contenders: dict[str, Contender], rounds: int = 7) -> dict[str, Timing]
     timings = {}
     for name, (first, *rest) in replies.items():
         warm = min(reply[0] for reply in rest)
-        timings[name] = Timing(warm, max(first[0] - warm, 0), rest[-1][1], rest[-1][2])
+        timings[name] = Timing(
+            warm, max(first[0] - warm, 0), rest[-1][1], [reply[2] for reply in rest]
+        )
     return timings
 
 

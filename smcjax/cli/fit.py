@@ -10,11 +10,13 @@ import numpy as np
 from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, report
 from smcjax.cli.options import Input, Output
+from smcjax.cli.programs import kept
 from smcjax.filters.method import Method
 from smcjax.filters.run import pose
 from smcjax.inference.fitting.fit import FitResult, fit
 from smcjax.inference.posterior.sample import sample_posterior
 from smcjax.io import tables, writer
+from smcjax.numerics.control import compiling_with
 
 
 def _rows(parameters: dict[str, Any], result: FitResult) -> dict[str, str]:
@@ -68,7 +70,7 @@ def run(
         writer.claim(output.out, ["fit.json", "fit.png", "posterior.csv"], [file])
 
     free = ["scale"] if "delta" in fixed and "scale" not in fixed and start.get("delta") else []
-    with terminal.progress("fitting") as advance:
+    with terminal.progress("fitting") as advance, compiling_with(kept):
         result = fit(
             model,
             data.series,

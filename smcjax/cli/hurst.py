@@ -13,12 +13,14 @@ from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, load_returns, report
 from smcjax.cli.filter import check_health
 from smcjax.cli.options import Input, Output
+from smcjax.cli.programs import kept
 from smcjax.filters.defaults import default_method
 from smcjax.filters.run import run_filter
 from smcjax.inference.bank import combine
 from smcjax.inference.fitting.fit import fit
 from smcjax.inference.likelihood import log_likelihood
 from smcjax.io import tables, writer
+from smcjax.numerics.control import compiling_with
 
 _CLEAR = 3.0  # nats, or odds of 20 to 1
 
@@ -28,7 +30,11 @@ def _fitted(
 ) -> dict[str, Any]:
     """H by maximum likelihood, along with all that was not set, and its 95% interval."""
     model = catalogue.FAMILIES["long-memory"].build(**start)
-    with warnings.catch_warnings(action="ignore"), terminal.progress("fitting") as advance:
+    with (
+        warnings.catch_warnings(action="ignore"),
+        terminal.progress("fitting") as advance,
+        compiling_with(kept),
+    ):
         result = fit(
             model,
             data.series,

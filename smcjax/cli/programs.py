@@ -12,8 +12,9 @@ import os
 import pickle
 import platform
 import sys
+import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,6 +32,8 @@ Program = tuple[jax.stages.Compiled, Any]
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "optax")
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+_THRESHOLDS: list[float] = []
+_LOCK = threading.Lock()
 
 
 def _processor() -> list[str]:
@@ -98,6 +101,22 @@ def _load(path: Path) -> Program | None:
     return None
 
 
+@contextlib.contextmanager
+def _uncached() -> Iterator[None]:
+    """Keep code out of JAX's own cache, as what comes out of that cannot be stored again.
+
+    Threads compile side by side, so the last to leave restores the setting.
+    """
+    with _LOCK:
+        _THRESHOLDS.append(jax.config.values[_THRESHOLD])
+        jax.config.update(_THRESHOLD, math.inf)
+    try:
+        yield
+    finally:
+        with _LOCK:
+            jax.config.update(_THRESHOLD, _THRESHOLDS.pop())
+
+
 def _build(path: Path, function: Callable[..., Any], arrays: list[Any], rest: Any) -> Program:
     """Compile a program, and store it if that can be done."""
     results = []
@@ -110,13 +129,8 @@ def _build(path: Path, function: Callable[..., Any], arrays: list[Any], rest: An
     lowered = jax.jit(program).lower(arrays)
     if "@lapack_" in lowered.as_text():  # only lowering loads these routines
         return lowered.compile(), results[0]
-    # Code that came out of JAX's own cache cannot be stored again, so this must stay out of it.
-    threshold = jax.config.values[_THRESHOLD]
-    jax.config.update(_THRESHOLD, math.inf)
-    try:
+    with _uncached():
         compiled = lowered.compile()
-    finally:
-        jax.config.update(_THRESHOLD, threshold)
     with contextlib.suppress(Exception):
         content = zlib.compress(
             pickle.dumps((serialize_executable.serialize(compiled), results[0]))
@@ -137,6 +151,7 @@ def kept(function: Callable[..., Result]) -> Callable[..., Result]:
     if folder is None or not jax.config.values["jax_enable_compilation_cache"]:
         return function
     programs: dict[str, Program] = {}
+    lock = threading.Lock()
 
     def call(*arguments: Any) -> Result:
         if jax.config.values["jax_disable_jit"]:
@@ -146,8 +161,10 @@ def kept(function: Callable[..., Result]) -> Callable[..., Result]:
             name = _name(function, arrays, rest)
         except (pickle.PicklingError, AttributeError, TypeError, ImportError):
             return function(*arguments)  # a closure, say, has no name that outlasts the process
-        if name not in programs:
-            programs[name] = _load(folder / name) or _build(folder / name, function, arrays, rest)
+        with lock:
+            if name not in programs:
+                path = folder / name
+                programs[name] = _load(path) or _build(path, function, arrays, rest)
         compiled, others = programs[name]
         return _combine(compiled(arrays), others)
 

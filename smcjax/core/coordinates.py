@@ -14,6 +14,7 @@ from smcjax.core.constraints import Constraint, Interval, Real
 from smcjax.core.model import StateSpaceModel
 from smcjax.core.parameters import Leaf, Parameterised, parameter_leaves
 from smcjax.numerics.arrays import concrete, real
+from smcjax.numerics.control import compiled
 
 _WEIGHT_UNIT = 0.1  # a network's weights move in smaller steps than declared parameters
 
@@ -130,7 +131,7 @@ class Coordinates(eqx.Module):
         return [slot for slot in self.slots if slot.start <= index][-1]
 
 
-@eqx.filter_jit
+@compiled
 def _offset_and_units(model: StateSpaceModel, slots: tuple[Slot, ...]) -> tuple[Array, Array]:
     leaves, offsets, units = {leaf.position: leaf for leaf in parameter_leaves(model)}, [], []
     for slot in slots:

@@ -13,7 +13,7 @@ from smcjax.distributions.base import Law
 from smcjax.distributions.composite import Known, Product
 from smcjax.distributions.normal import MultivariateNormal, Normal
 from smcjax.numerics.arrays import real
-from smcjax.numerics.linalg import cholesky
+from smcjax.numerics.linalg import whiten
 
 
 class NotGaussian(TypeError):
@@ -45,7 +45,7 @@ def gaussian_form(law: Law) -> GaussianForm:
         mean, scale = (part.ravel() for part in jnp.broadcast_arrays(law.loc, law.scale))
         return GaussianForm(mean, jnp.eye(len(mean)) * scale[None])
     if isinstance(law, MultivariateNormal):
-        return GaussianForm(law.loc, cholesky(law.cov))
+        return GaussianForm(law.loc, whiten(law.cov)[0])
     if isinstance(law, Known):
         if not jnp.issubdtype(jnp.result_type(law.value), jnp.floating):
             raise NotGaussian("part of its state is an integer")

@@ -121,7 +121,7 @@ def solve(
     """Filter a checked problem. What `more` makes of each step joins the `extras`."""
     run = engine.run(problem, _Summarise(save, more))
     rows = run.rows
-    for name in rows.keys() & {"mean", "variance", "quantiles", "expectation"}:
+    for name in sorted(rows.keys() & {"mean", "variance", "quantiles", "expectation"}):
         rows[name] = blank_failed(run.failed, rows[name])
     rows["ess"] = jnp.where(run.failed, 0.0, rows["ess"])
     return FilterResult(

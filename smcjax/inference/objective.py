@@ -17,15 +17,21 @@ from smcjax.filters.engine import Problem
 from smcjax.filters.method import Method
 from smcjax.filters.methods.twisted import Twisted
 from smcjax.filters.run import pose
-from smcjax.filters.twisting.doubts import find_doubt
+from smcjax.filters.twisting.doubts import (
+    TRUSTED,
+    UNSETTLED,
+    judge,
+    needs_scouting,
+    scout,
+)
 from smcjax.filters.twisting.estimate import checked, twist_of
 from smcjax.filters.twisting.learning import FINE, Learnt, cold_start, learn, lower_bound
 from smcjax.filters.twisting.sampling import sample
-from smcjax.filters.twisting.tails import choose_tails
+from smcjax.filters.twisting.tails import Tails, choose_tails
 from smcjax.inference.likelihood import evidence
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, each, exact_sum, replace
-from smcjax.numerics.control import namespace
+from smcjax.numerics.control import compiled, namespace, on_host
 from smcjax.numerics.gaussian import Moments
 
 
@@ -86,59 +92,96 @@ class Objective(eqx.Module):
     def __call__(self, vector: Array, key: PRNGKeyArray) -> Float[Array, "2"]:
         return _total(self.by_series(lambda problem, _: evidence(problem)[0], vector, key))
 
-    @eqx.filter_jit
-    def sample(self, vector: Array, key: PRNGKeyArray, number: Array) -> Float[Array, "2"]:
-        """The compiled objective, with the key of this number."""
-        return self(vector, random.fold_in(key, number[None])[0])
 
-    @eqx.filter_jit
-    def cold(self, vector: Array) -> Moments | None:
-        """What `point` starts from when there are no marginals from nearby."""
-        if self.method.causal:
-            return None
-        return self.by_series(lambda problem, _: cold_start(twist_of(problem)), vector)
+# Each function below compiles once for a fit, whatever its number of parameters.
 
-    @eqx.filter_jit
-    def point(self, vector: Array, marginals: Moments | None) -> Point:
-        """The exact log-likelihood, or else the variational one, with its gradient.
 
-        The bound is stationary in the policy, so the gradient can hold that fixed.
-        """
+@compiled
+def run_at(objective: Objective, vector: Array, key: PRNGKeyArray, number: Array) -> Array:
+    """The objective, with the key of this number."""
+    return objective(vector, random.fold_in(key, number[None])[0])
 
-        def bound(problem: Problem, marginals: Moments) -> tuple[Array, Learnt | None]:
-            if self.method.causal:
-                return evidence(problem)[0], None
-            learnt = learn(twist := twist_of(problem), marginals, FINE)
-            value = lower_bound(twist, learnt.policy, learnt.course.marginals)
-            return checked(problem, twist, value + jnp.where(learnt.settled, 0.0, jnp.nan)), learnt
 
-        def value(vector: Array) -> tuple[Array, tuple]:
-            parts, learnt = self.by_series(bound, vector, None, marginals)
-            return (total := _total(parts))[0], (total, learnt)
+@compiled
+def cold_marginals(objective: Objective, vector: Array) -> Moments | None:
+    """What `point_at` starts from when there are no marginals from nearby."""
+    if objective.method.causal:
+        return None
+    return objective.by_series(lambda problem, _: cold_start(twist_of(problem)), vector)
 
-        gradient, (total, learnt) = jax.grad(value, has_aux=True)(vector)
-        return Point(total, gradient, learnt)
 
-    @eqx.filter_jit
-    def twisted(self, vector: Array, learnt: Learnt, key: PRNGKeyArray, number: Array) -> Array:
-        """A twisted run under the policies that `point` learnt at `vector`."""
+@compiled
+def point_at(objective: Objective, vector: Array, marginals: Moments | None) -> Point:
+    """The exact log-likelihood, or else the variational one, with its gradient.
 
-        def run(problem: Problem, learnt: Learnt) -> Array:
-            twist, method = twist_of(problem), cast(Twisted, self.method)
-            heaviness = choose_tails(twist, learnt).heaviness
-            terms, _ = sample(twist, learnt.policy, heaviness, method, problem.key)
-            return checked(problem, twist, exact_sum(terms))
+    The bound is stationary in the policy, so the gradient can hold that fixed.
+    """
 
-        return _total(self.by_series(run, vector, random.fold_in(key, number[None])[0], learnt))
+    def bound(problem: Problem, marginals: Moments) -> tuple[Array, Learnt | None]:
+        if objective.method.causal:
+            return evidence(problem)[0], None
+        learnt = learn(twist := twist_of(problem), marginals, FINE)
+        value = lower_bound(twist, learnt.policy, learnt.course.marginals)
+        return checked(problem, twist, value + jnp.where(learnt.settled, 0.0, jnp.nan)), learnt
 
-    @eqx.filter_jit
-    def doubt(self, vector: Array, learnt: Learnt) -> Array:
-        """Any doubt about those policies."""
+    def value(vector: Array) -> tuple[Array, tuple]:
+        parts, learnt = objective.by_series(bound, vector, None, marginals)
+        return (total := _total(parts))[0], (total, learnt)
 
-        def check(problem: Problem, learnt: Learnt) -> Array:
-            return find_doubt(twist := twist_of(problem), learnt, choose_tails(twist, learnt))
+    gradient, (total, learnt) = jax.grad(value, has_aux=True)(vector)
+    return Point(total, gradient, learnt)
 
-        return self.by_series(check, vector, None, learnt).max()
+
+@compiled
+def tails_at(objective: Objective, vector: Array, learnt: Learnt | None) -> Tails:
+    """The tails for the policies that were learnt at `vector`."""
+    return objective.by_series(
+        lambda problem, own: choose_tails(twist_of(problem), own), vector, None, learnt
+    )
+
+
+@compiled
+def twisted_at(
+    objective: Objective,
+    vector: Array,
+    learnt: Learnt | None,
+    tails: Tails,
+    key: PRNGKeyArray,
+    number: Array,
+) -> Array:
+    """A twisted run under the policies that were learnt at `vector`."""
+
+    def run(problem: Problem, own: tuple[Learnt, Tails]) -> Array:
+        twist, method = twist_of(problem), cast(Twisted, objective.method)
+        terms, _ = sample(twist, own[0].policy, own[1].heaviness, method, problem.key)
+        return checked(problem, twist, exact_sum(terms))
+
+    key = random.fold_in(key, number[None])[0]
+    return _total(objective.by_series(run, vector, key, (learnt, tails)))
+
+
+@compiled
+def scout_at(objective: Objective, vector: Array) -> tuple[Array, tuple[Moments, Moments]]:
+    """`scout`, over all the series."""
+    levels, strays = objective.by_series(
+        lambda problem, _: scout(problem, twist_of(problem)), vector
+    )
+    return levels.sum(), strays
+
+
+def doubt_at(objective: Objective, vector: Array, point: Point, tails: Tails) -> Array:
+    """Any doubt about the policies that were learnt at `vector`."""
+    xp, learnt = namespace(point), cast(Learnt, point.learnt)
+    if not needs_scouting(objective.coordinates.template):
+        return xp.where(on_host(learnt).settled.all(), TRUSTED, UNSETTLED)
+    level, strays = scout_at(objective, vector)
+    others = [
+        cast(Learnt, point_at(objective, vector, start).learnt).course.marginals.mean
+        for start in strays
+    ]
+    return on_host(
+        judge(learnt, tails, xp.stack(others), on_host(level) - on_host(point.evidence)[0])
+    )
 
 
 def marginals_of(point: Point) -> Moments | None:

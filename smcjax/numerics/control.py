@@ -4,9 +4,12 @@ An ordinary call then compiles only its heavy functions, can report progress, an
 Its small algebra runs in NumPy, through `namespace`.
 """
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from types import ModuleType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -18,6 +21,32 @@ from smcjax.numerics.arrays import each, select, take
 from smcjax.numerics.threads import cores, side_by_side
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., PyTree])
+_COMPILER: ContextVar[Callable[[Callable], Callable] | None] = ContextVar("compiler", default=None)
+
+
+@contextlib.contextmanager
+def compiling_with(compiler: Callable[[Callable], Callable]) -> Iterator[None]:
+    """Pass the `compiled` functions through `compiler`, as the command line does to store them."""
+    token = _COMPILER.set(functools.cache(compiler))
+    try:
+        yield
+    finally:
+        _COMPILER.reset(token)
+
+
+def compiled(function: Function) -> Function:
+    """`eqx.filter_jit`, for a function at the top level of a module that a caller may store."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> PyTree:
+        compiler = _COMPILER.get()
+        return (jitted if compiler is None or is_traced(arguments) else compiler(jitted))(
+            *arguments
+        )
+
+    return cast(Function, call)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -28,6 +57,14 @@ def is_traced(tree: PyTree) -> bool:
 def namespace(tree: PyTree) -> ModuleType:
     """NumPy, or JAX's NumPy if `tree` is traced."""
     return jnp if is_traced(tree) else np
+
+
+def zeros_among(tree: PyTree, size: int) -> Array:
+    """Zeros that are traced if any of `tree` is, and otherwise NumPy's."""
+    for leaf in jax.tree.leaves(tree):
+        if is_traced(leaf) and leaf.size:
+            return jnp.where(False, (leaf == leaf).any(), jnp.zeros(size))
+    return cast(Array, np.zeros(size))
 
 
 def on_host(tree: PyTree) -> PyTree:

@@ -46,26 +46,47 @@ def reciprocal(x: Array) -> Array:
     return jnp.where(x == 0, 0.0, 1 / jnp.where(x == 0, 1.0, x))
 
 
-def cholesky(cov: Float[Array, "d d"], *, indefinite: bool = False) -> Float[Array, "d d"]:
+def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The lower factor of a positive semidefinite matrix.
 
-    A pivot lost in rounding gives a zero column, where the usual factor gives NaN. If the
-    matrix may be `indefinite`, pivots are raised so that no entry passes the root of the largest
-    variance (Gill and Murray), which leaves a semidefinite matrix as it is.
+    A pivot lost in rounding gives a zero column, where the usual factor gives NaN.
     """
     rows = jnp.arange(cov.shape[0])
     floor = 4 * jnp.finfo(cov.dtype).eps * diagonal(cov)
 
     def add_column(k: Any, factor: Array) -> Array:
         rest = cov[:, k] - matmul(factor, factor[k])
-        if indefinite and len(cov) > 1:
-            least = jnp.max(jnp.where(rows > k, rest**2, 0.0)) * reciprocal(diagonal(cov).max())
-            rest = jnp.where((rows == k) & (rest > 0), jnp.maximum(rest, least), rest)
         pivot = safe_sqrt(jnp.where(rest[k] <= floor[k], 0.0, rest[k]))
         column = jnp.where(rows >= k, rest * reciprocal(pivot), 0.0)
         return jnp.where(rows == k, column[:, None], factor)
 
     return _repeat(cov.shape[0], add_column, jnp.zeros_like(cov))
+
+
+def whiten(cov: Float[Array, "d d"], *, indefinite: bool = False) -> tuple[Array, Array]:
+    """`cholesky` and its inverse, by one loop, which compiles faster than unrolled code.
+
+    If the matrix may be `indefinite`, pivots are raised so that no entry of the factor passes
+    the root of the largest variance (Gill and Murray). That leaves a semidefinite one as it is.
+    """
+    size, rows = len(cov), jnp.arange(len(cov))[:, None]
+    if size == 1:
+        root = safe_sqrt(cov)
+        return root, reciprocal(root)
+    floor, largest = 4 * jnp.finfo(cov.dtype).eps * jnp.abs(diagonal(cov)), diagonal(cov).max()
+
+    def eliminate(k: Array, both: Array) -> Array:
+        row = both[k][None]
+        column = jnp.where(rows > k, row[:, :size].T, 0.0)
+        lost, pivot = row[0, k] <= floor[k], row[0, k]
+        if indefinite:
+            pivot = jnp.maximum(pivot, jnp.max(column**2) * reciprocal(largest))
+            row = jnp.where(jnp.arange(2 * size)[None] == k, pivot, row)
+        scale = jnp.where(lost, 0.0, jax.lax.rsqrt(jnp.where(lost, 1.0, pivot)))
+        return jnp.where(rows == k, row * scale, both - column * scale * (row * scale))
+
+    both = jax.lax.fori_loop(0, size, eliminate, jnp.hstack([cov, jnp.eye(size, dtype=cov.dtype)]))
+    return jnp.triu(both[:, :size]).T, both[:, size:]
 
 
 def solve_lower(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
@@ -79,11 +100,6 @@ def solve_lower(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
         return jnp.where(rows == k, value, x - factor[:, k] * value)
 
     return _repeat(factor.shape[0], eliminate, b)
-
-
-def solve_upper(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
-    """Solve `factor.T @ x = b`, for a lower `factor`."""
-    return solve_lower(factor.T[::-1, ::-1], b[::-1])[::-1]
 
 
 def solve_factored(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from smcjax.numerics.arrays import leading, real
 from smcjax.numerics.gaussian import Moments
-from smcjax.numerics.linalg import cholesky, matmul
+from smcjax.numerics.linalg import matmul, whiten
 
 
 class Rule(NamedTuple):
@@ -20,7 +20,7 @@ class Rule(NamedTuple):
 
     def around(self, moments: Moments) -> Float[Array, "k d"]:
         """The nodes for a Gaussian with these moments."""
-        return moments.mean[None] + matmul(real(self.nodes), cholesky(moments.cov).T)
+        return moments.mean[None] + matmul(real(self.nodes), whiten(moments.cov)[0].T)
 
     def average(self, values: Array) -> Array:
         """The weighted mean over the first axis."""

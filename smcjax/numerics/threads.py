@@ -1,6 +1,7 @@
 """Running independent compiled calls side by side. A filter of modest size fills one core."""
 
 import contextlib
+import contextvars
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,9 +19,11 @@ def _with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """Carry the caller's precision and default device, which are per thread, into another."""
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
+    context = contextvars.copy_context()
+
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):
-            return jax.block_until_ready(function(*arguments))
+            return jax.block_until_ready(context.copy().run(function, *arguments))
 
     return call
 

@@ -3,24 +3,32 @@
 The checks use a fixed key, so their verdict is a function of the model and the data alone.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from smcjax.core.capabilities import HasOneMode
+from smcjax.core.model import StateSpaceModel
+from smcjax.filters import engine
+from smcjax.filters.beliefs import Particles
+from smcjax.filters.engine import Event, Problem
 from smcjax.filters.methods.bootstrap import Bootstrap
-from smcjax.filters.twisting.learning import ROUGH, Learnt, learn, lower_bound, variances_of
-from smcjax.filters.twisting.sampling import Cloud, sample
+from smcjax.filters.twisting.learning import (
+    Learnt,
+    cold_start,
+)
 from smcjax.filters.twisting.tails import Tails
 from smcjax.filters.twisting.twist import Twist
-from smcjax.numerics.arrays import without_gradient
+from smcjax.numerics.arrays import replace, without_gradient
 from smcjax.numerics.gaussian import Moments
-from smcjax.numerics.linalg import reciprocal
+from smcjax.numerics.linalg import diagonal, reciprocal
 
-TRUSTED, _UNSETTLED, _SEVERAL_MODES, _OUTSCORED, _UNEVEN = range(5)
+TRUSTED, UNSETTLED, _SEVERAL_MODES, _OUTSCORED, _UNEVEN = range(5)
 _REASONS = {
-    _UNSETTLED: "its Gaussian approximation did not settle",
+    UNSETTLED: "its Gaussian approximation did not settle",
     _SEVERAL_MODES: "the posterior of the state has several modes",
     _OUTSCORED: "a short bootstrap run found more likelihood than its approximation holds",
     _UNEVEN: "its weights are far from even",
@@ -36,28 +44,47 @@ def reason(doubt: Array | np.ndarray) -> str:
     return _REASONS[int(np.max(doubt))]
 
 
-def find_doubt(twist: Twist, learnt: Learnt, tails: Tails) -> Int[Array, ""]:
-    """`TRUSTED`, or the code of a `reason`."""
-    twist, marginals = without_gradient(twist), learnt.course.marginals
-    if isinstance(twist.model, HasOneMode) and twist.model.unimodal:
-        return jnp.where(learnt.settled, TRUSTED, _UNSETTLED)
-    scales = reciprocal(variances_of(marginals))
+def needs_scouting(model: StateSpaceModel) -> bool:
+    return not (isinstance(model, HasOneMode) and model.unimodal)
 
-    def farthest(cloud: Cloud) -> Array:
-        t, positions = cloud.row.step.index, jax.vmap(twist.position)(cloud.particles.particles)
-        distances = jnp.sum((positions - marginals.mean[t][None]) ** 2 * scales[t][None], axis=1)
-        plausible = cloud.particles.weights.scaled > _PLAUSIBLE
-        return positions[jnp.argmax(jnp.where(plausible, distances, -1.0))]
 
-    # Untwisted particles find any other mode. Learning again from them must lead back here.
-    flat, light = learnt.policy.unless(jnp.array(True)), jnp.zeros_like(tails.heaviness)
-    terms, strays = sample(twist, flat, light, _SCOUT, jax.random.key(0), farthest)
-    strays = jnp.where(jnp.isfinite(strays), strays, marginals.mean)
-    other = learn(twist, Moments(strays, marginals.cov), ROUGH).course.marginals
-    elsewhere = jnp.max((other.mean - marginals.mean) ** 2 * scales) > _ELSEWHERE**2
+def scout(problem: Problem, twist: Twist) -> tuple[Array, tuple[Moments, Moments]]:
+    """A short bootstrap run's log-likelihood, and its lowest and highest plausible paths.
 
-    lead = terms.sum() - lower_bound(twist, learnt.policy, marginals)[0]
-    outscored = lead > _MARGIN + tails.unevenness.sum()
-    uneven = ~(tails.unevenness.max() < _MOST_UNEVEN) & (lead > -_MARGIN)
-    found = [~learnt.settled, elsewhere, outscored, uneven]
-    return jnp.select(found, [_UNSETTLED, _SEVERAL_MODES, _OUTSCORED, _UNEVEN], TRUSTED)
+    Untwisted particles find any other mode, so learning again from these must lead back.
+    """
+
+    def extremes(memory: None, event: Event) -> tuple[None, Array]:
+        belief = cast(Particles, event.after)
+        positions = jax.vmap(twist.locate)(belief.particles)
+        heights = jnp.sum(positions * reciprocal(jnp.sqrt(diagonal(cold.cov[0])))[None], axis=1)
+        ranks = jnp.where(
+            belief.weights.scaled[None] > _PLAUSIBLE, jnp.stack([-heights, heights]), -jnp.inf
+        )
+        return None, positions[jnp.argmax(ranks, axis=1)]
+
+    cold = cold_start(without_gradient(twist))
+    run = engine.run(
+        replace(without_gradient(problem), method=_SCOUT, key=jax.random.key(0)), extremes
+    )
+    low, high = jnp.unstack(jnp.where(jnp.isfinite(run.rows), run.rows, cold.mean[:, None]), axis=1)
+    return run.log_likelihood, (Moments(low, cold.cov), Moments(high, cold.cov))
+
+
+@jax.jit
+def judge(
+    learnt: Learnt, tails: Tails, others: Float[Array, "2 t d"], lead: Array
+) -> Int[Array, ""]:
+    """`TRUSTED`, or the code of a `reason`. The arguments may have axes for several series.
+
+    `others` are the means learnt from the scout's paths, and `lead` its score less the bound.
+    """
+    mean, cov = learnt.course.marginals
+    distances = (others - mean[None]) ** 2 * reciprocal(jnp.diagonal(cov, axis1=-2, axis2=-1))[None]
+    found = {
+        UNSETTLED: ~learnt.settled.all(),
+        _SEVERAL_MODES: distances.max() > _ELSEWHERE**2,
+        _OUTSCORED: lead > _MARGIN + tails.unevenness.sum(),
+        _UNEVEN: ~(tails.unevenness.max() < _MOST_UNEVEN) & (lead > -_MARGIN),
+    }
+    return jnp.select(list(found.values()), list(found), TRUSTED)

@@ -17,7 +17,13 @@ from smcjax.distributions.gaussian_form import NotGaussian
 from smcjax.filters import engine
 from smcjax.filters.engine import Problem
 from smcjax.filters.particle import ParticleMethod
-from smcjax.filters.twisting.doubts import TRUSTED, find_doubt
+from smcjax.filters.twisting.doubts import (
+    TRUSTED,
+    UNSETTLED,
+    judge,
+    needs_scouting,
+    scout,
+)
 from smcjax.filters.twisting.learning import (
     FINE,
     ROUGH,
@@ -32,7 +38,7 @@ from smcjax.filters.twisting.memory import MemoryTwist
 from smcjax.filters.twisting.sampling import sample
 from smcjax.filters.twisting.tails import Tails, choose_tails
 from smcjax.filters.twisting.twist import Twist
-from smcjax.numerics.arrays import exact_sum, join, take
+from smcjax.numerics.arrays import each, exact_sum, join, real, take, without_gradient
 
 
 def twist_of(problem: Problem) -> Twist:
@@ -79,10 +85,20 @@ class Guide(NamedTuple):
     doubt: Int[Array, ""]
 
     @classmethod
-    def of(cls, twist: Twist, tolerance: float = ROUGH) -> Self:
-        learnt = learn(twist, cold_start(twist), tolerance)
+    def of(cls, problem: Problem, twist: Twist, tolerance: float = ROUGH) -> Self:
+        twist = without_gradient(twist)
+        if not needs_scouting(twist.model):
+            learnt = learn(twist, cold_start(twist), tolerance)
+            return cls(
+                learnt, choose_tails(twist, learnt), jnp.where(learnt.settled, TRUSTED, UNSETTLED)
+            )
+        level, strays = scout(problem, twist)
+        starts = jax.tree.map(lambda *parts: jnp.stack(parts), cold_start(twist), *strays)
+        found = each(lambda pair: learn(twist, *pair), (starts, real([tolerance, 0.3, 0.3])))
+        learnt, others = take(found, 0), found.course.marginals.mean[1:]
         tails = choose_tails(twist, learnt)
-        return cls(learnt, tails, jax.lax.stop_gradient(find_doubt(twist, learnt, tails)))
+        lead = level - lower_bound(twist, learnt.policy, learnt.course.marginals)[0]
+        return cls(learnt, tails, judge(learnt, tails, others, lead))
 
     @property
     def heaviness(self) -> Array:
@@ -98,7 +114,7 @@ def checked(problem: Problem, twist: Twist, evidence: Float[Array, "2"]) -> Floa
 def twisted_evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
     """The estimate and any doubt. In doubt psi is 1, which is the bootstrap filter."""
     twist = twist_of(problem)
-    guide = Guide.of(twist)
+    guide = Guide.of(problem, twist)
     policy = following_parameters(twist, guide.learnt, guide.doubt != TRUSTED)
     method = cast(ParticleMethod, problem.method)
     terms, _ = sample(twist, policy, guide.heaviness, method, problem.key)
@@ -108,7 +124,7 @@ def twisted_evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
 def variational_evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
     """The lower bound and any doubt. In doubt it is NaN."""
     twist = twist_of(problem)
-    guide = Guide.of(twist, FINE)
+    guide = Guide.of(problem, twist, FINE)
     policy = following_parameters(twist, guide.learnt, jnp.array(False))
     marginals = twist.follow(twist.rows(policy)).marginals
     bound = checked(problem, twist, lower_bound(twist, policy, marginals))

@@ -3,16 +3,18 @@
 A round fits the policy under the current marginals, then follows the twisted moves to new ones.
 """
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from smcjax.filters.twisting.quadratic import Quadratic
 from smcjax.filters.twisting.twist import Course, Row, Twist, following
-from smcjax.numerics.arrays import exact_sum, real, tangent_only, without_gradient
+from smcjax.numerics.arrays import exact_sum, tangent_only, without_gradient
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import diagonal
 from smcjax.numerics.quadrature import quintic_rule
@@ -33,9 +35,15 @@ class Learnt(NamedTuple):
     course: Course
     change: Float[Array, ""]
 
+    @classmethod
+    def nothing(cls, marginals: Moments) -> Self:
+        """The flat policy, before any round."""
+        mean, cov = 0 * marginals.mean, 0 * marginals.cov
+        return cls(Quadratic(mean, mean, cov), Course(marginals, cov), mean[..., 0, 0] + np.inf)
+
     @property
     def settled(self) -> Array:
-        return self.change < ROUGH + _SETTLED * self.course.marginals.mean.size
+        return self.change < ROUGH + _SETTLED * math.prod(self.course.marginals.mean.shape[-2:])
 
 
 class _Round(NamedTuple):
@@ -43,7 +51,7 @@ class _Round(NamedTuple):
     marginals: Moments  # at which to fit next
     stride: Float[Array, "t d"]
     earlier_change: Array
-    count: Array
+    number: Array
 
 
 def variances_of(marginals: Moments) -> Float[Array, "t d"]:
@@ -65,7 +73,7 @@ def _round(twist: Twist, now: _Round) -> _Round:
     # A mean moves two standard deviations, or twice its last stride unless it has turned back.
     reach = jnp.abs(now.stride) * jnp.where(gap * now.stride < 0, 0.5, 2.0)
     reach = jnp.where(after == 0, jnp.inf, jnp.maximum(reach, 2 * jnp.sqrt(before)))
-    share = jnp.where(now.count < _UNDAMPED, 1.0, 0.5)
+    share = jnp.where(now.number < _UNDAMPED, 1.0, 0.5)
     stride = jnp.clip(share * gap, -reach, reach)
     kept = jnp.where(
         (after < _SHRINK * before).any(axis=1), jnp.maximum(1 - share, _SHRINK), 1 - share
@@ -79,7 +87,7 @@ def _round(twist: Twist, now: _Round) -> _Round:
     stride = jnp.where(usable, stride, 0.0)
     onward = Moments(old.mean + stride, jnp.where(usable[..., None], cov, old.cov))
     learnt = Learnt(policy, course, jnp.where(usable.all(), change, jnp.inf))
-    return _Round(learnt, onward, stride, now.learnt.change, now.count + 1)
+    return _Round(learnt, onward, stride, now.learnt.change, now.number + 1)
 
 
 def cold_start(twist: Twist) -> Moments:
@@ -87,18 +95,17 @@ def cold_start(twist: Twist) -> Moments:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(twist.y), *a.shape)), twist.start())
 
 
-def learn(twist: Twist, marginals: Moments, tolerance: float) -> Learnt:
+def learn(twist: Twist, marginals: Moments, tolerance: Array | float) -> Learnt:
     """Take rounds from `marginals` until they settle. Nothing here is differentiated."""
     twist, marginals = without_gradient((twist, marginals))
 
     def unfinished(now: _Round) -> Array:
         change = now.learnt.change
         stalled = now.learnt.settled & (change > 0.9 * now.earlier_change)
-        return ~(change < tolerance) & ~stalled & (now.count < _MOST_ROUNDS)
+        return ~(change < tolerance) & ~stalled & (now.number < _MOST_ROUNDS)
 
-    far, (mean, cov) = real(jnp.inf), jax.tree.map(jnp.zeros_like, marginals)
-    nothing = Learnt(Quadratic(mean, mean, cov), Course(marginals, cov), far)
-    start = _Round(nothing, marginals, mean, far, jnp.int32(0))
+    nothing = Learnt.nothing(marginals)
+    start = _Round(nothing, marginals, nothing.policy.slope, nothing.change, jnp.int32(0))
     found = jax.lax.while_loop(unfinished, lambda now: _round(twist, now), start).learnt
     return jax.lax.stop_gradient(found)
 

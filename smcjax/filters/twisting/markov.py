@@ -11,7 +11,13 @@ from jaxtyping import Array, PyTree
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.core.simulation import conform
 from smcjax.distributions.adapter import adapt
-from smcjax.distributions.gaussian_form import GaussianForm, NotGaussian, gaussian_form, unflatten
+from smcjax.distributions.gaussian_form import (
+    GaussianForm,
+    NotGaussian,
+    flatten,
+    gaussian_form,
+    unflatten,
+)
 from smcjax.filters.particle import state_law
 from smcjax.filters.twisting.quadratic import Quadratic, Tilted, fit_quadratic
 from smcjax.filters.twisting.twist import Course, Row, Twist, following
@@ -114,6 +120,9 @@ class MarkovTwist(Twist):
 
     def position(self, state: Array) -> Array:
         return state
+
+    def locate(self, x: PyTree) -> Array:
+        return flatten(x)
 
     def summary(self, position: Array) -> PyTree:
         return self.model.summary(self.state(position))

@@ -140,5 +140,8 @@ class MemoryTwist(Twist):
     def position(self, state: PyTree) -> Array:
         return state[1][None]
 
+    def locate(self, x: PyTree) -> Array:
+        return self.model.summary(x)[None]
+
     def summary(self, position: Array) -> Array:
         return position[0]

@@ -24,7 +24,13 @@ from smcjax.filters.weights import Weights
 from smcjax.numerics import random
 from smcjax.numerics.arrays import real, take, tangent_only
 from smcjax.numerics.gaussian import Moments
-from smcjax.numerics.linalg import cholesky, diagonal, gram, matmul, solve_upper
+from smcjax.numerics.linalg import (
+    diagonal,
+    gram,
+    matmul,
+    solve_lower,
+    whiten,
+)
 from smcjax.numerics.quadrature import quintic_rule
 
 _ROUNDS = 10
@@ -61,7 +67,7 @@ class OneStep(NamedTuple):
         )
         mean = usable.average(means)
         cov = usable.average(jax.vmap(gram)(jnp.dstack([means - mean[None], factors])))
-        cloud, rule = GaussianForm(mean, cholesky(cov)), quintic_rule(len(mean))
+        cloud, rule = GaussianForm(mean, whiten(cov)[0]), quintic_rule(len(mean))
 
         def seen(x: Array) -> Array:
             law = adapt(model.observation(unflatten(like, x), step))
@@ -84,7 +90,7 @@ class OneStep(NamedTuple):
         )
         nodes = rule.around(Moments(mean, cov))
         wanted = jax.vmap(seen)(nodes)
-        misfit = jnp.ptp(wanted - jax.vmap(psi)(nodes))
+        misfit = jnp.ptp(wanted - jax.vmap(psi.__call__)(nodes))
         exact = (misfit < jnp.minimum(_EXACT * jnp.ptp(wanted), 1.0)) | (misfit == 0)
         return cls(
             prior,
@@ -101,7 +107,7 @@ class OneStep(NamedTuple):
     def draw(
         self, parents: PyTree, key: PRNGKeyArray, n: int, pathwise: bool
     ) -> tuple[PyTree, Array]:
-        """A state after each parent, and the log of the transition's density over the proposal's."""
+        """A state after each parent, and log(transition / proposal) there."""
 
         def one(parent: PyTree, noise: Array, chance: Array) -> tuple[PyTree, Array]:
             law = adapt(self.prior(parent))
@@ -109,10 +115,10 @@ class OneStep(NamedTuple):
             odds = jax.lax.stop_gradient(tilted.log_mass - self.log_floor)
             guided, blind = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)
             u = jnp.where(
-                jnp.log(chance) < guided, tilted.shift + solve_upper(tilted.precision, noise), noise
+                jnp.log(chance) < guided, tilted.shift + matmul(tilted.spread, noise), noise
             )
-            white = matmul(tilted.precision.T, u - tilted.shift)
-            log_tilt = jnp.sum((u**2 - white**2) / 2 + jnp.log(diagonal(tilted.precision)))
+            white = solve_lower(tilted.spread[::-1, ::-1], (u - tilted.shift)[::-1])[::-1]
+            log_tilt = jnp.sum((u**2 - white**2) / 2 - jnp.log(diagonal(tilted.spread)))
             x = unflatten(law.sample(key), move.mean + matmul(move.factor, u))
             log_ratio = -jnp.logaddexp(guided + log_tilt, blind)
             if pathwise:

@@ -11,7 +11,12 @@ from jaxtyping import Array, Float
 from smcjax.distributions.gaussian_form import GaussianForm
 from smcjax.numerics.arrays import real
 from smcjax.numerics.gaussian import Moments
-from smcjax.numerics.linalg import cholesky, diagonal, gram, matmul, solve_lower, solve_upper
+from smcjax.numerics.linalg import (
+    diagonal,
+    gram,
+    matmul,
+    whiten,
+)
 from smcjax.numerics.quadrature import quintic_rule
 
 _DEEPEST = 1e15  # how far below the best node a value may lie before its square could overflow
@@ -35,8 +40,8 @@ class Quadratic(NamedTuple):
 
 def fit_quadratic(function: Callable[[Array], Array], marginal: Moments) -> Quadratic:
     """The least-squares fit to `function` under a Gaussian, less any upward curvature."""
-    rule, factor = quintic_rule(len(marginal.mean)), cholesky(marginal.cov)
-    values = jax.vmap(function)(rule.around(marginal))
+    rule, (factor, inverse) = quintic_rule(len(marginal.mean)), whiten(marginal.cov)
+    values = jax.vmap(function)(marginal.mean[None] + matmul(real(rule.nodes), factor.T))
     # A node outside the support counts as the worst of the others.
     usable = jnp.abs(values) < jnp.inf
     values = jnp.where(usable, values, jnp.min(jnp.where(usable, values, _DEEPEST)))
@@ -46,42 +51,38 @@ def fit_quadratic(function: Callable[[Array], Array], marginal: Moments) -> Quad
     bend = rule.average(
         real(np.eye(u.shape[1]) - u[:, None] * u[..., None]) * values[:, None, None]
     )
-    root = cholesky(bend, indefinite=True)
-    return Quadratic(marginal.mean, solve_upper(factor, slope), solve_upper(factor, root))
+    root = whiten(bend, indefinite=True)[0]
+    return Quadratic(marginal.mean, matmul(inverse.T, slope), matmul(inverse.T, root))
 
 
 class Tilted(NamedTuple):
-    """A move mean + factor @ u times psi: u is then Normal(shift, inv(precision precision'))."""
+    """A move mean + factor @ u times psi: u is then Normal(shift, spread spread')."""
 
     move: GaussianForm
     shift: Float[Array, " d"]
-    precision: Float[Array, "d d"]
+    spread: Float[Array, "d d"]  # upper triangular
     log_mass: Float[Array, ""]  # log F, the mean of psi under the move
 
     @classmethod
     def of(cls, move: GaussianForm, psi: Quadratic) -> Self:
         loading = matmul(move.factor.T, psi.root)
-        precision = cholesky(jnp.eye(len(loading)) + gram(loading))
+        spread = whiten(jnp.eye(len(loading)) + gram(loading))[1].T
         pull = matmul(move.factor.T, psi.slope) - matmul(
             loading, matmul(psi.root.T, move.mean - psi.centre)
         )
-        shift = solve_upper(precision, solve_lower(precision, pull))
+        shift = matmul(spread, matmul(spread.T, pull))
         # Taken at the new mean, where a sharp psi has no large terms to cancel.
         peak = psi(move.mean + matmul(move.factor, shift))
-        return cls(
-            move, shift, precision, peak - jnp.sum(shift**2 / 2 + jnp.log(diagonal(precision)))
-        )
+        return cls(move, shift, spread, peak - jnp.sum(shift**2 / 2 - jnp.log(diagonal(spread))))
 
     @property
     def form(self) -> GaussianForm:
         """The tilted law of the state."""
         mean, factor = self.move
-        return GaussianForm(
-            mean + matmul(factor, self.shift), solve_lower(self.precision, factor.T).T
-        )
+        return GaussianForm(mean + matmul(factor, self.shift), matmul(factor, self.spread))
 
     def draw(self, noise: Float[Array, " d"]) -> tuple[Array, Array]:
         """A state, and the log of the move's density over the tilted law's there."""
-        u = self.shift + solve_upper(self.precision, noise)
-        ratio = jnp.sum((noise**2 - u**2) / 2 - jnp.log(diagonal(self.precision)))
+        u = self.shift + matmul(self.spread, noise)
+        ratio = jnp.sum((noise**2 - u**2) / 2 + jnp.log(diagonal(self.spread)))
         return self.move.mean + matmul(self.move.factor, u), ratio

@@ -83,5 +83,9 @@ class Twist(eqx.Module):
         """What a policy sees of a state."""
 
     @abc.abstractmethod
+    def locate(self, x: PyTree) -> Float[Array, " d"]:
+        """The position of a state in the model's own form."""
+
+    @abc.abstractmethod
     def summary(self, position: Array) -> PyTree:
         """`model.summary` of a state at this position."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,7 @@ from smcjax.inference.fitting.verdict import NO_GRADIENT, OUT_OF_STEPS, UNMEASUR
 from smcjax.inference.objective import Objective
 from smcjax.numerics import random
 from smcjax.numerics.arrays import select
-from smcjax.numerics.control import namespace, on_host, repeat, to_device
+from smcjax.numerics.control import compiled, namespace, on_host, repeat, to_device
 
 WINDOW = 15
 _ADAM = optax.adam(0.12, b1=0.7, b2=0.9)
@@ -33,7 +32,7 @@ class Ascent(NamedTuple):
     trace: Trace
 
 
-@eqx.filter_jit
+@compiled
 def _window(
     objective: Objective, optimizer: optax.GradientTransformation, state: Ascent, key: PRNGKeyArray
 ) -> Ascent:

@@ -9,39 +9,24 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.inference.objective import Objective, Point, gain, marginals_of
+from smcjax.inference.objective import Objective, Point, gain, marginals_of, point_at
 from smcjax.numerics.control import is_traced, namespace, on_host, over, repeat, to_device
 
-_NEAR = 0.15  # of a standard error
-_LONGEST = 0.2  # the same in a constrained coordinate, over which a likelihood is near quadratic
+_NEAR = 0.2  # of a standard error
+_LONGEST = 0.25  # the same in a constrained coordinate, over which a likelihood is near quadratic
 _WIDEST = 30.0  # a standard error there that means that the data say nothing
 _MOST_ROUNDS = 8
 _FAR = np.array([2.0, -2.0, 6.0, -6.0])  # steps in a constrained coordinate, to look for its edge
-_LEVEL = 0.02  # nats that count as no fall
+_SUSPECT = 0.7  # a standard error there that is wide enough to hide an edge
+LEVEL = 0.02  # nats that count as no fall
 
 
 def survey(objective: Objective, points: Array, near: Point) -> tuple[Array, Array]:
     """The gain over `near`, and the gradient, at each point."""
     evidence, gradients = over(
-        lambda v: objective.point(to_device(v), marginals_of(near))[:2], points
+        lambda v: point_at(objective, to_device(v), marginals_of(near))[:2], points
     )
     return gain(evidence, on_host(near.evidence)), gradients
-
-
-def find_edges(objective: Objective, vector: Array, peak: Point) -> tuple[Array, Array, Array]:
-    """The coordinates along which the objective never falls; the best probe, and its gain."""
-    xp, bounded = namespace(vector), objective.coordinates.bounded
-    if not bounded.any():
-        return xp.asarray(bounded), vector, xp.zeros(())
-    directions = np.eye(len(bounded))[bounded]
-    points = (vector + _FAR[:, None, None] * directions).reshape(-1, len(bounded))
-    # The longer steps only check that a coordinate has not overshot into a plain.
-    near = survey(objective, points[: len(points) // 2], peak)[0]
-    pinned = (near.reshape(2, -1) > -_LEVEL).any(axis=0)
-    gains = near
-    if is_traced(pinned) or pinned.any():
-        gains = xp.append(near, survey(objective, points[len(points) // 2 :], peak)[0])
-    return (pinned[:, None] & (directions > 0)).any(axis=0), points[gains.argmax()], gains.max()
 
 
 class Curvature(NamedTuple):
@@ -60,12 +45,13 @@ class Curvature(NamedTuple):
 def measure(
     objective: Objective, vector: Array, peak: Point, axes: Array, pinned: Array
 ) -> Curvature:
-    """Reshape `axes` until the Hessian along them is minus the identity."""
+    """Reshape `axes` until the Hessian along them is minus the identity. Pinned ones are zero."""
     xp, bounded, size = namespace(vector), objective.coordinates.bounded, len(vector)
 
     def advance(now: Curvature) -> Curvature:
         widths = xp.abs(now.axes * bounded[:, None]).max(axis=0)
-        reach = _NEAR / xp.maximum(1, _NEAR * widths / _LONGEST)
+        # Reaches alternate, so a curved ridge, which falls as a fourth power, never settles.
+        reach = _NEAR / xp.maximum(1, _NEAR * widths / _LONGEST) / (1 + now.rounds % 2)
         moves = (now.axes * reach).T
         gains, gradients = survey(objective, vector + xp.vstack([moves, -moves]), peak)
         bend = (gradients[size:] - gradients[:size]) @ now.axes / (2 * reach[:, None])
@@ -76,10 +62,28 @@ def measure(
         change = (basis / xp.sqrt(xp.maximum(xp.abs(sizes), 0.01))) @ basis.T
         slope = xp.where(finite, gains[:size] - gains[size:], 0.0) / (2 * reach)
         axes = now.axes @ change
-        peaked = (sizes[0] > 0.5) & (sizes[-1] < 2)
+        peaked = (sizes[0] > 0.5) & (sizes[-1] < 2) & (now.rounds > 0)
         flat = xp.abs(axes * bounded[:, None]).max() > _WIDEST
         return Curvature(axes, slope @ change, peaked & ~flat, flat, now.rounds + 1)
 
-    axes = xp.where(pinned[:, None] | pinned, 0.0, axes)
     start = Curvature(axes, 0 * vector, xp.asarray(False), xp.asarray(False), xp.asarray(0))
     return repeat(lambda now: ~now.peaked & ~now.flat & (now.rounds < _MOST_ROUNDS), advance, start)
+
+
+def find_edges(
+    objective: Objective, vector: Array, peak: Point, shape: Curvature
+) -> tuple[Array, Array, Array]:
+    """The coordinates along which the objective never falls; the best probe, and its gain."""
+    xp, probed = namespace(vector), objective.coordinates.bounded
+    if not is_traced(vector):
+        widths = np.linalg.norm(shape.axes, axis=1)
+        probed = probed & ((widths > _SUSPECT) | (widths == 0) | ~shape.peaked)
+    if not probed.any():
+        return xp.asarray(probed), vector, xp.zeros(())
+    directions = np.eye(len(probed))[probed]
+    points = (vector + _FAR[:, None, None] * directions).reshape(-1, len(probed))
+    gains = survey(objective, points, peak)[0]
+    # The longer steps only check that a coordinate has not overshot into a plain.
+    pinned = (gains.reshape(len(_FAR), -1)[:2] > -LEVEL).any(axis=0)
+    gains = xp.nan_to_num(gains, nan=-np.inf)
+    return (pinned[:, None] & (directions > 0)).any(axis=0), points[gains.argmax()], gains.max()

@@ -15,7 +15,6 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.capabilities import HasOneMode
 from smcjax.core.constraints import Interval
 from smcjax.core.coordinates import Coordinates, held_by_default, matching, named_leaves
 from smcjax.core.model import StateSpaceModel, check_model
@@ -25,7 +24,7 @@ from smcjax.filters.defaults import default_method
 from smcjax.filters.method import Method
 from smcjax.filters.methods.twisted import Twisted, Variational
 from smcjax.filters.run import pose
-from smcjax.filters.twisting.doubts import TRUSTED
+from smcjax.filters.twisting.doubts import TRUSTED, needs_scouting
 from smcjax.inference.fitting.ascent import ascend
 from smcjax.inference.fitting.noisy_route import fit_noisy
 from smcjax.inference.fitting.quasi_newton import Trace
@@ -34,7 +33,7 @@ from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, UNMEASURED, Su
 from smcjax.inference.likelihood import warn_of_doubt
 from smcjax.inference.objective import Objective, pose_pool
 from smcjax.numerics.arrays import Numbers, check_count, concrete, real, replace
-from smcjax.numerics.control import choose, is_traced, to_device
+from smcjax.numerics.control import choose, compiled, is_traced, to_device, zeros_among
 
 
 class FitResult(eqx.Module):
@@ -107,7 +106,7 @@ def free_coordinates(
     return coordinates, tuple(name for name in leaves if name in held)
 
 
-@eqx.filter_jit
+@compiled
 def _in_natural_units(coordinates: Coordinates, summit: Summit) -> tuple:
     """The model, estimates, standard errors (by the delta method) and trace."""
 
@@ -141,9 +140,7 @@ def _search(
         objective.method,
         objective.coordinates.template,
     )
-    start = np.zeros(coordinates.size)
-    if is_traced((objective, key)):
-        start = jnp.asarray(start)
+    start = zeros_among((objective, key), coordinates.size)
     noisy = functools.partial(
         fit_noisy, optimizer=optimizer, vector=start, trace=trace, key=key, report=report
     )
@@ -162,7 +159,7 @@ def _search(
     if isinstance(best, Variational):
         objective = objective.using(Twisted(512))
     summit, doubt = fit_smooth(objective, vector, climbed, key, report)
-    if best.causal or (is_traced(doubt) and isinstance(model, HasOneMode) and model.unimodal):
+    if best.causal or (is_traced(doubt) and not needs_scouting(model)):
         return summit
     warn_of_doubt(method, doubt, "the fit used the bootstrap filter")
     if not is_traced(doubt) and doubt == TRUSTED:

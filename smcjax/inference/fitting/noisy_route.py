@@ -23,7 +23,7 @@ from smcjax.inference.fitting.verdict import (
     Summit,
     involved,
 )
-from smcjax.inference.objective import Objective, log_mean
+from smcjax.inference.objective import Objective, log_mean, run_at
 from smcjax.numerics import random
 from smcjax.numerics.control import is_traced, namespace, over, to_device
 from smcjax.numerics.threads import meanwhile
@@ -67,7 +67,7 @@ def fit_noisy(
     def runs(points: Array, first: Array) -> Array:
         numbers = (first + xp.arange(len(points))).astype(np.int32)
         return over(
-            lambda row: objective.sample(to_device(row[0]), keys[1], to_device(row[1])),
+            lambda row: run_at(objective, to_device(row[0]), keys[1], to_device(row[1])),
             (points, numbers),
         )
 

@@ -13,13 +13,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from smcjax.inference.objective import Objective, Point, gain, marginals_of
+from smcjax.inference.objective import Objective, Point, gain, marginals_of, point_at
 from smcjax.numerics.arrays import real, select
-from smcjax.numerics.control import choose, on_host, repeat, to_device
+from smcjax.numerics.control import choose, compiled, namespace, on_host, repeat, to_device
 from smcjax.numerics.linalg import matmul
 
 _ENOUGH = 1e-4  # nats still to gain, by the Newton decrement; a line search would spin on rounding
 _ARMIJO = 1e-3  # the share of the promised gain that a step must make
+# A constrained coordinate that has come far, and whose slope has been this small for two steps, is
+# at a boundary. It goes no further, where there is nothing to gain and rounding would take over.
+_QUIET, _FAR = 0.02, 2.0
 _LONGEST = 1.0  # a step in a constrained coordinate, lest it land far out where all is flat
 
 
@@ -49,15 +52,20 @@ class _Line(NamedTuple):
     trial: Array
     moved: Array
     going: Array
+    quiet: Array
     trace: Trace
 
 
-@jax.jit
-def _consider(line: _Line, evidence: Array, gradient: Array, basis: Array, bounded: Array) -> _Line:
+@compiled
+def _consider(
+    line: _Line, evidence: Array, gradient: Array, frame: tuple[Array, Array, Array]
+) -> _Line:
     """Take or shorten the step that was tried, and choose the next."""
+    basis, inverse, bounded = frame
     slope, first = matmul(basis.T, gradient), line.memory.count == 0
     finite = jnp.isfinite(evidence[0]) & jnp.isfinite(slope).all()
-    promised, made = jnp.sum(line.slope * line.step), gain(evidence, line.evidence)
+    promised = jnp.sum(line.slope * line.step)
+    made = gain(evidence, line.evidence)
     moved, offset = finite & (first | (made > _ARMIJO * promised)), line.offset + line.step
 
     # L-BFGS can learn only from a step over which the slope fell. Otherwise press on.
@@ -71,6 +79,9 @@ def _consider(line: _Line, evidence: Array, gradient: Array, basis: Array, bound
     )
 
     change = matmul(basis, step)
+    quiet = jnp.where(moved, (line.quiet + 1) * (jnp.abs(gradient) < _QUIET), line.quiet)
+    change = jnp.where(bounded & (quiet > 1) & (vector * jnp.sign(change) > _FAR), 0.0, change)
+    step = matmul(inverse, change)
     excess = jnp.max(jnp.abs(change) / jnp.where(bounded, _LONGEST, 1 + 2 * jnp.abs(vector)))
     step, change = (part / jnp.maximum(excess, 1.0) for part in (step, change))
     values, path, steps, skipped = line.trace
@@ -79,7 +90,7 @@ def _consider(line: _Line, evidence: Array, gradient: Array, basis: Array, bound
     going = (jnp.sum(slope * step) > _ENOUGH) & (steps + 1 < len(values)) & (finite | ~first)
     memory = select(moved & curved, memory, line.memory)
     return _Line(
-        vector, evidence, slope, offset, step, memory, vector + change, moved, going, trace
+        vector, evidence, slope, offset, step, memory, vector + change, moved, going, quiet, trace
     )
 
 
@@ -100,18 +111,20 @@ def climb(
     Columns of `basis` should each be about a standard error long.
     """
     size = objective.coordinates.size
-    basis, bounded = to_device((basis, objective.coordinates.bounded))
+    frame = to_device((basis, namespace(basis).linalg.pinv(basis), objective.coordinates.bounded))
 
     def advance(state: tuple[_Line, Point]) -> tuple[_Line, Point]:
         line, best = state
-        point = objective.point(line.trial, marginals_of(best))
-        line = _consider(line, point.evidence, point.gradient, basis, bounded)
+        point = point_at(objective, line.trial, marginals_of(best))
+        line = _consider(line, point.evidence, point.gradient, frame)
         report(line.trace.steps)
         return line, choose(line.moved, point, best)
 
     shapes = jax.eval_shape(_directions(size).init, real(np.zeros(size)))
     memory, zero = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), np.zeros(size)
     going = on_host(trace.steps) < len(trace.values)
-    start = _Line(vector, near.evidence, zero, zero, zero, memory, vector, False, going, trace)
+    start = _Line._make(
+        (vector, near.evidence, zero, zero, zero, memory, vector, False, going, zero, trace)
+    )
     line, best = repeat(lambda state: state[0].going, advance, (to_device(start), near))
     return line.vector, best, line.trace

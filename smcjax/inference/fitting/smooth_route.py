@@ -8,8 +8,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.filters.methods.twisted import Twisted, Variational
 from smcjax.filters.twisting.doubts import TRUSTED
-from smcjax.inference.fitting.correction import correct, twisted_level
-from smcjax.inference.fitting.curvature import Curvature, find_edges, measure
+from smcjax.inference.fitting.correction import Gaps, correct, prepare_runs
+from smcjax.inference.fitting.curvature import LEVEL, Curvature, find_edges, measure
 from smcjax.inference.fitting.quasi_newton import Trace, climb
 from smcjax.inference.fitting.verdict import (
     BOUNDARY,
@@ -21,7 +21,15 @@ from smcjax.inference.fitting.verdict import (
     Summit,
     involved,
 )
-from smcjax.inference.objective import Objective, Point, gain
+from smcjax.inference.objective import (
+    Objective,
+    Point,
+    cold_marginals,
+    doubt_at,
+    gain,
+    point_at,
+    tails_at,
+)
 from smcjax.numerics.control import choose, is_traced, namespace, on_host, repeat, to_device
 from smcjax.numerics.threads import meanwhile
 
@@ -57,7 +65,8 @@ def fit_smooth(
     xp, usual = namespace(vector), np.eye(size) * min(4 / objective.steps**0.5, 0.5)
 
     def advance(now: _Attempt) -> _Attempt:
-        basis = xp.where(now.shape.peaked, now.shape.axes + xp.diag(now.pinned * 1.0), usual)
+        # A coordinate at its edge stays there: further out there is only rounding to gain.
+        basis = xp.where(now.shape.peaked, now.shape.axes, usual * ~now.pinned)
         vector, peak, trace = climb(
             smooth,
             now.onward,
@@ -67,36 +76,34 @@ def fit_smooth(
             lambda count: report("gradient step", count),
         )
         vector, progress = on_host((vector, gain(*on_host((peak.evidence, now.peak.evidence)))))
-        pinned, probe, better = find_edges(smooth, vector, peak)
-        shape = measure(
-            smooth, vector, peak, xp.where((pinned == now.pinned).all(), basis, usual), pinned
-        )
+        shape = measure(smooth, vector, peak, basis, now.pinned)
+        pinned, probe, better = find_edges(smooth, vector, peak, shape)
         report("curvature round", now.climbs + 1)
         shortfall = xp.sum((on_host(peak.gradient) @ shape.axes) ** 2) / 2
         stuck = (now.climbs > 0) & ~(progress > _CLOSE)
-        going = (better > _CLOSE) | (~stuck & (~shape.peaked | (shortfall > _CLOSE)))
+        pinned &= ~(better > LEVEL)
+        repinned = (pinned != now.pinned).any()
+        shape = shape._replace(peaked=shape.peaked & ~repinned)
+        going = repinned | (better > LEVEL) | (~stuck & (~shape.peaked | (shortfall > _CLOSE)))
         going &= (on_host(trace.steps) < len(trace.values)) & (now.climbs + 1 < _MOST_CLIMBS)
-        onward = xp.where(better > _CLOSE, probe, vector)
+        onward = xp.where(better > LEVEL, probe, vector)
         return _Attempt(
             vector, peak, trace, shape, pinned, onward, shortfall, going, now.climbs + 1
         )
 
     here = to_device(vector)
-    first = smooth.point(here, smooth.cold(here))
-    finite = xp.isfinite(xp.append(*on_host((first.evidence, first.gradient)))).all()
-    no, none = xp.asarray(False), xp.zeros(size, bool)
-    shape = Curvature(usual + 0 * vector, 0 * vector, no, no, xp.asarray(0))
-    start = _Attempt(
-        vector, first, trace, shape, none, vector, 0 * vector[0], finite, xp.asarray(0)
-    )
+    cold = cold_marginals(smooth, here)
     # The twisted runs compile on the other core meanwhile.
-    early = twisted and not is_traced(vector)
     with meanwhile(
-        lambda: early and objective.twisted(here, first.learnt, key, to_device(np.int32(0)))
+        lambda: cold and not is_traced(vector) and prepare_runs(objective, here, cold, key)
     ):
-        vector, peak, trace, shape, pinned, _, shortfall, *_ = repeat(
-            lambda now: now.going, advance, start
-        )
+        first = point_at(smooth, here, cold)
+        finite = xp.isfinite(xp.append(*on_host((first.evidence, first.gradient)))).all()
+        no, none, zero = xp.asarray(False), xp.zeros(size, bool), 0 * vector
+        shape = Curvature(zero + usual, zero, no, no, xp.asarray(0))
+        start = _Attempt(vector, first, trace, shape, none, vector, zero[0], finite, xp.asarray(0))
+        end = repeat(lambda now: now.going, advance, start)
+    vector, peak, trace, shape, pinned, _, shortfall, *_ = end
 
     good = shape.peaked & (shortfall < _NEAR_ENOUGH)
     spent = on_host(trace.steps) >= len(trace.values)
@@ -109,11 +116,10 @@ def fit_smooth(
     named = xp.where(status == FLAT, involved(widest) | pinned, pinned)
     axes, level, doubt = shape.axes, on_host(peak.evidence).sum(), xp.asarray(TRUSTED)
     if twisted:
-        doubt = on_host(smooth.doubt(to_device(vector), peak.learnt))
-        wanted = good & ~spent & (doubt == TRUSTED)
+        tails = tails_at(smooth, to_device(vector), peak.learnt)
+        doubt = doubt_at(smooth, to_device(vector), peak, tails)
+        wanted, gaps = good & ~spent & (doubt == TRUSTED), Gaps(objective, peak, tails, key)
         if is_traced(wanted) or wanted:
-            vector, axes = choose(
-                wanted, correct(objective, vector, peak, shape, key), (vector, axes)
-            )
-        level = twisted_level(objective, vector, peak, key)
+            vector, axes = choose(wanted, correct(gaps, vector, shape), (vector, axes))
+        level = gaps.level(vector)
     return Summit(vector, axes, status, named, level, trace), doubt

@@ -29,7 +29,7 @@ class Trail(NamedTuple):
 
     values: PyTree
     log_weights: Array
-    ancestors: Array
+    ancestors: PyTree
     moves: Affine | None
     steps: Step | None
     foresight: Array | None = None

@@ -24,9 +24,9 @@ from smcjax.numerics.quadrature import positive_rule
 def twisted_trail(
     problem: Problem, whole_states: bool
 ) -> tuple[StateSpaceModel, Trail, Array, Array]:
-    """The prepared model, what a twisted run left, the terms of its log-likelihood, and any doubt."""
+    """The prepared model, a twisted run's trail, its log-likelihood's terms, and any doubt."""
     twist = twist_of(problem)
-    guide = Guide.of(twist)
+    guide = Guide.of(problem, twist)
 
     def record(cloud: Cloud) -> Trail:
         (particles, ancestors, row, after), log_weights = cloud, cloud.particles.log_weights
@@ -56,7 +56,7 @@ def variational_smoother(
 ) -> tuple[tuple[PyTree, PyTree, PyTree], Array, Array]:
     """The approximation's means, variances and paths (time first); its bound; and any doubt."""
     twist = twist_of(problem)
-    guide = Guide.of(twist, FINE)
+    guide = Guide.of(problem, twist, FINE)
     policy, (marginals, _) = guide.learnt.policy, guide.learnt.course
     rule = positive_rule(marginals.mean.shape[1])
 
