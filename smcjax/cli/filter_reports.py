@@ -11,6 +11,7 @@ from smcjax.cli.options import Output
 from smcjax.core.model import StateSpaceModel
 from smcjax.filters.defaults import default_method
 from smcjax.filters.results import FilterResult
+from smcjax.filters.run import pose
 from smcjax.io import tables, writer
 
 
@@ -31,7 +32,11 @@ class Reports:
         """The smoothed columns for the filter's table."""
         from smcjax.inference.smoothing.smooth import smooth
 
-        method = default_method(self.model, min(self.particles, 2000))  # it keeps T by N
+        n, (y, times) = (
+            min(self.particles, 2000),
+            (self.data.series, self.data.times),
+        )  # it keeps T by N
+        method = pose(self.model, y, None, self.key, times, job="likelihood", particles=n).method
         smoothed = smooth(self.model, self.data.series, method, key=self.key, times=self.data.times)
         counts = np.asarray(smoothed.distinct_ancestors)
         self.summary["smoothing"] = {

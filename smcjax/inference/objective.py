@@ -175,13 +175,9 @@ def doubt_at(objective: Objective, vector: Array, point: Point, tails: Tails) ->
     if not needs_scouting(objective.coordinates.template):
         return xp.where(on_host(learnt).settled.all(), TRUSTED, UNSETTLED)
     level, strays = scout_at(objective, vector)
-    others = [
-        cast(Learnt, point_at(objective, vector, start).learnt).course.marginals.mean
-        for start in strays
-    ]
-    return on_host(
-        judge(learnt, tails, xp.stack(others), on_host(level) - on_host(point.evidence)[0])
-    )
+    others = [on_host(point_at(objective, vector, start).learnt) for start in strays]
+    others = jax.tree.map(lambda *parts: xp.stack(parts), *others)
+    return on_host(judge(learnt, tails, others, on_host(level) - on_host(point.evidence)[0]))
 
 
 def marginals_of(point: Point) -> Moments | None:

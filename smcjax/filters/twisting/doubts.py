@@ -8,7 +8,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from smcjax.core.capabilities import HasOneMode
 from smcjax.core.model import StateSpaceModel
@@ -72,18 +72,18 @@ def scout(problem: Problem, twist: Twist) -> tuple[Array, tuple[Moments, Moments
 
 
 @jax.jit
-def judge(
-    learnt: Learnt, tails: Tails, others: Float[Array, "2 t d"], lead: Array
-) -> Int[Array, ""]:
+def judge(learnt: Learnt, tails: Tails, others: Learnt, lead: Array) -> Int[Array, ""]:
     """`TRUSTED`, or the code of a `reason`. The arguments may have axes for several series.
 
-    `others` are the means learnt from the scout's paths, and `lead` its score less the bound.
+    `others` were learnt from the scout's paths, and `lead` is its score less the bound.
     """
     mean, cov = learnt.course.marginals
-    distances = (others - mean[None]) ** 2 * reciprocal(jnp.diagonal(cov, axis1=-2, axis2=-1))[None]
+    distances = (others.course.marginals.mean - mean[None]) ** 2 * reciprocal(
+        jnp.diagonal(cov, axis1=-2, axis2=-1)
+    )[None]
     found = {
         UNSETTLED: ~learnt.settled.all(),
-        _SEVERAL_MODES: distances.max() > _ELSEWHERE**2,
+        _SEVERAL_MODES: (others.settled & (distances.max(axis=(-2, -1)) > _ELSEWHERE**2)).any(),
         _OUTSCORED: lead > _MARGIN + tails.unevenness.sum(),
         _UNEVEN: ~(tails.unevenness.max() < _MOST_UNEVEN) & (lead > -_MARGIN),
     }

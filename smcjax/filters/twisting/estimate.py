@@ -94,8 +94,8 @@ class Guide(NamedTuple):
             )
         level, strays = scout(problem, twist)
         starts = jax.tree.map(lambda *parts: jnp.stack(parts), cold_start(twist), *strays)
-        found = each(lambda pair: learn(twist, *pair), (starts, real([tolerance, 0.3, 0.3])))
-        learnt, others = take(found, 0), found.course.marginals.mean[1:]
+        found = each(lambda pair: learn(twist, *pair), (starts, real([tolerance, ROUGH, ROUGH])))
+        learnt, others = take(found, 0), take(found, slice(1, None))
         tails = choose_tails(twist, learnt)
         lead = level - lower_bound(twist, learnt.policy, learnt.course.marginals)[0]
         return cls(learnt, tails, judge(learnt, tails, others, lead))

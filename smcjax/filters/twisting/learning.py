@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smcjax.filters.twisting.quadratic import Quadratic
-from smcjax.filters.twisting.twist import Course, Row, Twist, following
-from smcjax.numerics.arrays import exact_sum, tangent_only, without_gradient
+from smcjax.filters.twisting.twist import Course, Fence, Row, Twist, following
+from smcjax.numerics.arrays import exact_sum, real, tangent_only, without_gradient
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import diagonal
 from smcjax.numerics.quadrature import quintic_rule
@@ -59,30 +59,33 @@ def variances_of(marginals: Moments) -> Float[Array, "t d"]:
 
 
 def _round(twist: Twist, now: _Round) -> _Round:
-    old = now.marginals
-    policy = twist.fit(old)
-    course = twist.follow(twist.rows(policy))
-    new = course.marginals
-    before, after, gap = variances_of(old), variances_of(new), new.mean - old.mean
-    rounding = (8 * jnp.finfo(gap.dtype).eps * new.mean) ** 2 + jnp.finfo(gap.dtype).tiny
-    scale = jnp.minimum(before, after) + rounding
-    change = jnp.sum(
-        jnp.where(after == 0, 0.0, gap**2 / scale + ((after - before) / scale) ** 2 / 2)
-    )
-
+    old, before = now.marginals, variances_of(now.marginals)
     # A mean moves two standard deviations, or twice its last stride unless it has turned back.
-    reach = jnp.abs(now.stride) * jnp.where(gap * now.stride < 0, 0.5, 2.0)
-    reach = jnp.where(after == 0, jnp.inf, jnp.maximum(reach, 2 * jnp.sqrt(before)))
-    share = jnp.where(now.number < _UNDAMPED, 1.0, 0.5)
-    stride = jnp.clip(share * gap, -reach, reach)
+    down, up = (
+        jnp.maximum(jnp.maximum(2 * way, -way / 2), 2 * jnp.sqrt(before))
+        for way in (-now.stride, now.stride)
+    )
+    fence = jax.tree.map(
+        lambda limit, free: jnp.where(before > 0, limit, free),
+        Fence(old.mean - down, old.mean + up, _GROWTH * before),
+        Fence(*real([-np.inf, np.inf, np.inf])),
+    )
+    policy = twist.fit(old)
+    course = twist.follow(twist.rows(policy), fence)
+    new = course.marginals
+    after, gap = variances_of(new), new.mean - old.mean
+    rounding = (8 * jnp.finfo(gap.dtype).eps * new.mean) ** 2 + jnp.finfo(gap.dtype).tiny
+    scale = jnp.maximum(before, after) + rounding
+    change = jnp.sum(gap**2 / scale + ((after - before) / scale) ** 2 / 2)
+
+    held, share = jax.vmap(Fence.hold)(fence, new), jnp.where(now.number < _UNDAMPED, 1.0, 0.5)
+    stride = share * (held.mean - old.mean)
     kept = jnp.where(
-        (after < _SHRINK * before).any(axis=1), jnp.maximum(1 - share, _SHRINK), 1 - share
+        ((after > 0) & (after < _SHRINK * before)).any(axis=1),
+        jnp.maximum(1 - share, _SHRINK),
+        1 - share,
     )
-    tamed = jnp.sqrt(
-        jnp.where((after > _GROWTH * before) & (before > 0), _GROWTH * before / after, 1.0)
-    )
-    cov = new.cov * tamed[:, None] * tamed[..., None]
-    cov = (1 - kept[:, None, None]) * cov + kept[:, None, None] * old.cov
+    cov = (1 - kept[:, None, None]) * held.cov + kept[:, None, None] * old.cov
     usable = jnp.isfinite(gap + after).all(axis=1)[:, None]
     stride = jnp.where(usable, stride, 0.0)
     onward = Moments(old.mean + stride, jnp.where(usable[..., None], cov, old.cov))

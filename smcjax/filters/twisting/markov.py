@@ -20,7 +20,7 @@ from smcjax.distributions.gaussian_form import (
 )
 from smcjax.filters.particle import state_law
 from smcjax.filters.twisting.quadratic import Quadratic, Tilted, fit_quadratic
-from smcjax.filters.twisting.twist import Course, Row, Twist, following
+from smcjax.filters.twisting.twist import Course, Fence, Row, Twist, following
 from smcjax.numerics.arrays import take
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import gram
@@ -96,18 +96,22 @@ class MarkovTwist(Twist):
             1
         ]
 
-    def follow(self, rows: Row) -> Course:
+    def follow(self, rows: Row, fence: Fence | None = None) -> Course:
         rule = positive_rule(rows.psi.centre.shape[1])
 
-        def onward(before: tuple[Moments, Array], row: Row) -> tuple[tuple, tuple]:
-            means, factors = jax.vmap(lambda x: self._tilted(row, x).form)(rule.around(before[0]))
+        def onward(before: tuple[Moments, Array], inputs: tuple) -> tuple[tuple, tuple]:
+            row, fence = inputs
+            parent = before[0] if fence is None else fence.hold(before[0])
+            means, factors = jax.vmap(lambda x: self._tilted(row, x).form)(rule.around(parent))
             mean = rule.average(means)
             offsets = means - mean[None]
             cov = rule.average(offsets[:, None] * offsets[..., None] + jax.vmap(gram)(factors))
             return (Moments(mean, cov), rule.average(factors)), before
 
         mean, factor = self._tilted(take(rows, 0), None).form
-        course = jax.lax.scan(onward, (Moments(mean, gram(factor)), factor), following(rows))[1]
+        course = jax.lax.scan(
+            onward, (Moments(mean, gram(factor)), factor), (following(rows), fence)
+        )[1]
         return Course(*course)
 
     def log_scales(self, rows: Row) -> Array:

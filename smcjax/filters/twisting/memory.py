@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from smcjax.core.capabilities import HasLinearMemory, LinearMemory
 from smcjax.distributions.adapter import adapt
 from smcjax.filters.twisting.quadratic import Quadratic, fit_quadratic
-from smcjax.filters.twisting.twist import Course, Row, Twist
+from smcjax.filters.twisting.twist import Course, Fence, Row, Twist
 from smcjax.numerics.arrays import leading, take
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import matmul
@@ -113,7 +113,7 @@ class MemoryTwist(Twist):
 
         return jax.vmap(site)(self.y, marginals)
 
-    def follow(self, rows: Row) -> Course:
+    def follow(self, rows: Row, fence: Fence | None = None) -> Course:
         readout = self.form.readout
 
         def onward(cov: Array, steer: Steer) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters.twisting.quadratic import Quadratic
 from smcjax.numerics.gaussian import Moments
+from smcjax.numerics.linalg import diagonal
 
 
 class Row(NamedTuple):
@@ -40,6 +41,21 @@ class Course(NamedTuple):
     spreads: Float[Array, "t d d"]
 
 
+class Fence(NamedTuple):
+    """Limits on a marginal, so that one wild step cannot send a nonlinear model off for good."""
+
+    low: Float[Array, "... d"]
+    high: Float[Array, "... d"]
+    variance: Float[Array, "... d"]
+
+    def hold(self, marginal: Moments) -> Moments:
+        variance = diagonal(marginal.cov)
+        scale = jnp.sqrt(jnp.where(variance > self.variance, self.variance / variance, 1.0))
+        return Moments(
+            jnp.clip(marginal.mean, self.low, self.high), marginal.cov * jnp.outer(scale, scale)
+        )
+
+
 class Twist(eqx.Module):
     """A model and all its data. A policy is a `Quadratic` a step, over a state's `position`."""
 
@@ -60,8 +76,8 @@ class Twist(eqx.Module):
         """The policy that best matches each step's `potential` under its marginal."""
 
     @abc.abstractmethod
-    def follow(self, rows: Row) -> Course:
-        """The law of the twisted moves."""
+    def follow(self, rows: Row, fence: Fence | None = None) -> Course:
+        """The law of the twisted moves. Each is taken from a marginal held within the `fence`."""
 
     @abc.abstractmethod
     def log_scales(self, rows: Row) -> Float[Array, " t"]:
