@@ -16,7 +16,7 @@ from smcjax.filters.run import pose
 from smcjax.inference.fitting.fit import FitResult, fit
 from smcjax.inference.posterior.sample import sample_posterior
 from smcjax.io import tables, writer
-from smcjax.numerics.control import compiling_with
+from smcjax.numerics.compiling import compiling_with
 
 
 def _rows(parameters: dict[str, Any], result: FitResult) -> dict[str, str]:

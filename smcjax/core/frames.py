@@ -14,8 +14,6 @@ class Frame(Protocol):
     index: Any
     iloc: Any
 
-    def to_numpy(self, dtype: type | None = ..., *, na_value: float = ...) -> np.ndarray: ...
-
 
 class Labels:
     """A pandas index as a static field, which has to be hashable."""

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
+from numbers import Number
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -10,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.frames import Frame
 from smcjax.core.model import Step
+from smcjax.numerics import host
 from smcjax.numerics.arrays import Numbers, concrete, real, take
+from smcjax.numerics.control import is_traced
 
 Times: TypeAlias = Numbers | Sequence[datetime.datetime] | None
 """The time of each step, as numbers or dates."""
@@ -75,24 +77,64 @@ def split_number(value: Numbers) -> Array:
     return jnp.asarray(np.stack(parts))
 
 
-def _without_zone(time: Any) -> Any:
-    if getattr(time, "tzinfo", None) is None:
-        return time
-    return time.astimezone(datetime.UTC).replace(tzinfo=None)
+def _instant(time: Any) -> np.datetime64 | np.timedelta64:
+    """One of Python's or pandas' dates, periods or durations, in UTC and at its own resolution."""
+    time = getattr(time, "start_time", time)
+    if getattr(time, "tzinfo", None) is not None:
+        time = time.astimezone(datetime.UTC).replace(tzinfo=None)
+    if hasattr(time, "to_numpy"):
+        return time.to_numpy()
+    return (
+        np.timedelta64(time)
+        if isinstance(time, datetime.timedelta | np.timedelta64)
+        else np.datetime64(time)
+    )
 
 
 def _numeric_times(times: Any) -> tuple[np.ndarray, np.ndarray]:
     """Times and their differences as doubles; dates become seconds since 1970."""
-    kind = getattr(getattr(times, "dtype", None), "kind", "")
-    values = np.asarray(times, "datetime64[ns]") if kind == "M" else np.asarray(times)
-    if values.dtype.kind == "O":
-        values = np.array([_without_zone(time) for time in values], "datetime64[ns]")
+    if np.ma.is_masked(times):
+        raise ValueError("some are masked")
+    dtype = getattr(times, "dtype", None)
+    zoned = getattr(dtype, "tz", None) is not None
+    values = (
+        np.asarray(times, f"datetime64[{dtype.unit}]") if zoned and dtype else np.asarray(times)
+    )
+    if values.dtype.kind == "O" and not any(
+        isinstance(time, Number) and not isinstance(time, np.timedelta64) for time in values
+    ):
+        values = np.array([_instant(time) for time in values])
     if values.dtype.kind in "Mm":
         second = np.timedelta64(1, "s")
         since = values - np.datetime64(0, "s") if values.dtype.kind == "M" else values
-        return since / second, np.diff(np.ravel(values)) / second
+        return since / second, np.diff(since) / second
+    values = host.numbers(times)
     values = values.astype(np.int64 if values.dtype.kind in "iu" else np.float64)
-    return values.astype(np.float64), np.diff(np.ravel(values)).astype(np.float64)
+    return values.astype(np.float64), np.diff(values).astype(np.float64)
+
+
+def _on_host(name: str, values: Numbers) -> np.ndarray:
+    """`host.numbers`, refusing by name what is no number."""
+    try:
+        return host.numbers(values)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _input(values: Numbers) -> Array:
+    """One array of inputs. Integers stay integers unless they would wrap."""
+    if isinstance(values, jax.Array) or is_traced(values):
+        return jnp.asarray(values)
+    array = _on_host("inputs", values)
+    if array.dtype.kind in "iu" and array.size:
+        limits = np.iinfo(jnp.result_type(int))
+        if array.min() < limits.min or array.max() > limits.max:
+            return real(array.astype(np.float64))
+    elif (np.isfinite(array) & (np.abs(array * 1.0) > jnp.finfo(jnp.result_type(float)).max)).any():
+        raise ValueError(
+            "inputs must fit the working precision, but some overflow it; rescale them"
+        )
+    return jnp.asarray(array)
 
 
 def _clock(times: Any, length: int, after: Position | None) -> Clock:
@@ -127,11 +169,11 @@ def check_schedule(
 ) -> Schedule:
     """Check `times` and `inputs` against the number of steps."""
 
-    def is_column(node: Any) -> bool:
+    def is_column(node: object) -> bool:
         return isinstance(node, list) and not any(isinstance(item, dict) for item in node)
 
-    def column(leaf: Any) -> Array:
-        array = jnp.asarray(leaf if isinstance(leaf, jax.Array | list) else np.asarray(leaf))
+    def column(leaf: Numbers) -> Array:
+        array = _input(leaf)
         if array.shape[:1] != (length,):
             raise ValueError(f"inputs must have {length} rows, one a step, got shape {array.shape}")
         return array
@@ -145,11 +187,7 @@ def check_observations(y: Numbers) -> Array | np.ndarray:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y)):
         values: Array | np.ndarray = real(y)
     else:
-        try:
-            plain = y.to_numpy(float, na_value=np.nan) if isinstance(y, Frame) else y
-            values = np.ma.filled(np.ma.asarray(plain, np.float64), np.nan)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"y must be an array of numbers: {error}") from None
+        values = _on_host("y", y).astype(np.float64)
         huge = np.abs(values) > jnp.finfo(jnp.result_type(float)).max
         if huge.any() and values.ndim:
             raise ValueError(

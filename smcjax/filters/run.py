@@ -24,6 +24,7 @@ from smcjax.filters.results import FilterResult, FilterState, History, Save
 from smcjax.filters.twisting.estimate import obstacle
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, concrete, leading, real, replace
+from smcjax.numerics.compiling import compiled
 
 
 def _check_start(start: FilterState, model: StateSpaceModel, method: Method, times: Any) -> None:
@@ -114,7 +115,7 @@ def blank_failed(failed: Array, rows: PyTree) -> PyTree:
     return jax.tree.map(blank, rows)
 
 
-@eqx.filter_jit
+@compiled
 def solve(
     problem: Problem, save: Save, more: Callable[[Event], dict[str, Array]] | None = None
 ) -> FilterResult:

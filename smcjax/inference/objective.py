@@ -31,7 +31,8 @@ from smcjax.filters.twisting.tails import Tails, choose_tails
 from smcjax.inference.likelihood import evidence
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, each, exact_sum, replace
-from smcjax.numerics.control import compiled, namespace, on_host
+from smcjax.numerics.compiling import compiled
+from smcjax.numerics.control import namespace, on_host
 from smcjax.numerics.gaussian import Moments
 
 

@@ -11,6 +11,8 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from smcjax.numerics import host
+
 Module = TypeVar("Module", bound=eqx.Module)
 Numbers: TypeAlias = ArrayLike | npt.ArrayLike
 """Numbers as a user holds them: a scalar, nested lists, or a JAX, NumPy or pandas array."""
@@ -18,6 +20,8 @@ Numbers: TypeAlias = ArrayLike | npt.ArrayLike
 
 def real(value: Numbers) -> Array:
     """Convert to the working precision, with no weak type that could force a recompile."""
+    if np.ma.isMaskedArray(value) or hasattr(value, "isna"):
+        value = host.numbers(value)
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 

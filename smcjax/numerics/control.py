@@ -4,10 +4,7 @@ An ordinary call then compiles only its heavy functions, can report progress, an
 Its small algebra runs in NumPy, through `namespace`.
 """
 
-import contextlib
-import functools
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar, cast
 
@@ -21,32 +18,6 @@ from smcjax.numerics.arrays import each, select, take
 from smcjax.numerics.threads import cores, side_by_side
 
 State = TypeVar("State")
-Function = TypeVar("Function", bound=Callable[..., PyTree])
-_COMPILER: ContextVar[Callable[[Callable], Callable] | None] = ContextVar("compiler", default=None)
-
-
-@contextlib.contextmanager
-def compiling_with(compiler: Callable[[Callable], Callable]) -> Iterator[None]:
-    """Pass the `compiled` functions through `compiler`, as the command line does to store them."""
-    token = _COMPILER.set(functools.cache(compiler))
-    try:
-        yield
-    finally:
-        _COMPILER.reset(token)
-
-
-def compiled(function: Function) -> Function:
-    """`eqx.filter_jit`, for a function at the top level of a module that a caller may store."""
-    jitted = eqx.filter_jit(function)
-
-    @functools.wraps(function)
-    def call(*arguments: PyTree) -> PyTree:
-        compiler = _COMPILER.get()
-        return (jitted if compiler is None or is_traced(arguments) else compiler(jitted))(
-            *arguments
-        )
-
-    return cast(Function, call)
 
 
 def is_traced(tree: PyTree) -> bool:

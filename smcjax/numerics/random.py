@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from smcjax.numerics.philox import generator
+
 Shape = tuple[int, ...]
 
 
@@ -31,7 +33,9 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 
 def _recast(key: PRNGKeyArray, impl: str) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(jax.random.key_data(key), impl=impl)
+    return jax.random.wrap_key_data(
+        jax.random.key_data(key), impl=impl if "philox" not in impl else generator(impl)
+    )
 
 
 def streams(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
@@ -71,7 +75,9 @@ def _fraction(key: PRNGKeyArray, row: int, count: int) -> Array:
     words, and different counters, so that plain seeds such as (0, 1) are safe too.
     """
     words = jax.random.key_data(key)
-    blend = jax.random.wrap_key_data(words[:1] + words[1:] * (row + 1), impl="philox2x32")
+    blend = jax.random.wrap_key_data(
+        words[:1] + words[1:] * (row + 1), impl=generator("philox2x32")
+    )
     bits = jax.random.bits(blend, (2 * count,), jnp.uint32)[row * count : (row + 1) * count]
     return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
 

@@ -14,10 +14,12 @@ from smcjax.inference.fitting.verdict import NO_GRADIENT, OUT_OF_STEPS, UNMEASUR
 from smcjax.inference.objective import Objective
 from smcjax.numerics import random
 from smcjax.numerics.arrays import select
-from smcjax.numerics.control import compiled, namespace, on_host, repeat, to_device
+from smcjax.numerics.compiling import compiled
+from smcjax.numerics.control import namespace, on_host, repeat, to_device
 
 WINDOW = 15
 _ADAM = optax.adam(0.12, b1=0.7, b2=0.9)
+_HOPELESS = 10.0  # times the root of the steps, which is about the score's spread between data sets
 _NEGLIGIBLE = 0.02  # nats gained over a window
 
 
@@ -30,6 +32,7 @@ class Ascent(NamedTuple):
     level: Array
     plateaus: Array
     trace: Trace
+    gradients: Array  # of the log-likelihood, over the last window
 
 
 @compiled
@@ -51,12 +54,17 @@ def _window(
         good = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(moved).all()
         after = select(good, (moved, new, vector), ((vector + last_good) / 2, inner, last_good))
         wanted = index < len(trace.values)
-        row = (jnp.where(good & wanted, -value * objective.steps, jnp.nan), vector, wanted & ~good)
+        row = (
+            jnp.where(good & wanted, -value * objective.steps, jnp.nan),
+            vector,
+            wanted & ~good,
+            -gradient * objective.steps,
+        )
         return select(wanted, after, carry), row
 
     indices = trace.steps + jnp.arange(WINDOW)
     start = (state.vector, state.optimizer_state, state.average)
-    (vector, inner, _), (values, path, bad) = jax.lax.scan(
+    (vector, inner, _), (values, path, bad, gradients) = jax.lax.scan(
         step, start, (indices, random.fold_in(key, indices))
     )
     good = ~jnp.isnan(values)
@@ -71,7 +79,34 @@ def _window(
         jnp.minimum(trace.steps + WINDOW, len(trace.values)),
         trace.skipped + bad.sum(dtype=jnp.int32),
     )
-    return Ascent(vector, inner, average, level, state.plateaus + flat, trace)
+    return Ascent(vector, inner, average, level, state.plateaus + flat, trace, gradients)
+
+
+def _begin(
+    optimizer: optax.GradientTransformation, vector: Array, trace: Trace, halvings: int
+) -> Ascent:
+    vector, level, plateaus = to_device((vector, np.asarray(-np.inf), np.int32(halvings)))
+    gradients = to_device(np.zeros((WINDOW, len(vector))))
+    return Ascent(vector, optimizer.init(vector), vector, level, plateaus, trace, gradients)
+
+
+def is_all_noise(
+    objective: Objective,
+    optimizer: optax.GradientTransformation | None,
+    vector: Array,
+    trace: Trace,
+    key: PRNGKeyArray,
+) -> Array:
+    """Whether gradients at `vector` scatter far beyond both their size and any use.
+
+    That happens when chaotic moves are differentiated through their noise.
+    """
+    xp, optimizer = namespace(vector), optimizer or _ADAM
+    still = _begin(optimizer, vector, trace, 2000)  # a step halved so often is zero
+    gradients = on_host(_window(objective, optimizer, still, key).gradients)
+    centre = xp.nanmedian(gradients, axis=0)
+    scatter = xp.sqrt(xp.nanmean((gradients - centre) ** 2, axis=0)).max()
+    return scatter > xp.maximum(2 * xp.abs(centre).max(), _HOPELESS * objective.steps**0.5)
 
 
 def ascend(
@@ -87,7 +122,7 @@ def ascend(
 
     A window with no usable step ends it too. Gives the last average, the trace, and a status.
     """
-    optimizer, vector = optimizer or _ADAM, to_device(vector)
+    optimizer = optimizer or _ADAM
 
     def advance(state: Ascent) -> Ascent:
         state = _window(objective, optimizer, state, key)
@@ -98,10 +133,7 @@ def ascend(
         level, reached, steps = on_host((state.level, state.plateaus, state.trace.steps))
         return (reached < plateaus) & (steps < len(trace.values)) & (level == level)
 
-    level, none = to_device((np.asarray(-np.inf), np.int32(0)))
-    end = repeat(
-        unfinished, advance, Ascent(vector, optimizer.init(vector), vector, level, none, trace)
-    )
+    end = repeat(unfinished, advance, _begin(optimizer, vector, trace, 0))
     average, level, reached = on_host((end.average, end.level, end.plateaus))
     xp = namespace(vector)
     status = xp.select(

@@ -33,7 +33,8 @@ from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, UNMEASURED, Su
 from smcjax.inference.likelihood import warn_of_doubt
 from smcjax.inference.objective import Objective, pose_pool
 from smcjax.numerics.arrays import Numbers, check_count, concrete, real, replace
-from smcjax.numerics.control import choose, compiled, is_traced, to_device, zeros_among
+from smcjax.numerics.compiling import compiled
+from smcjax.numerics.control import choose, is_traced, to_device, zeros_among
 
 
 class FitResult(eqx.Module):

@@ -1,20 +1,22 @@
 """Fitting by a particle filter's own likelihood: stochastic ascent, then a fitted quadratic."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from smcjax.filters.gradients import Pathwise
+from smcjax.filters.gradients import Pathwise, Score
 from smcjax.filters.method import Method
 from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.particle import ParticleMethod
-from smcjax.inference.fitting.ascent import ascend
+from smcjax.inference.fitting.ascent import ascend, is_all_noise
 from smcjax.inference.fitting.quasi_newton import Trace
 from smcjax.inference.fitting.surface import BATCH, PEAKED, Search, find_peak
 from smcjax.inference.fitting.verdict import (
+    ALL_NOISE,
     BOUNDARY,
     CONVERGED,
     FLAT,
@@ -53,7 +55,7 @@ def fit_noisy(
     report: Callable[[str, Array], None],
     *,
     economise: bool,
-    wanted: ArrayLike = True,
+    wanted: Array | bool = True,
 ) -> Summit:
     """Fit from `vector`, unless not `wanted`. To `economise` is to ascend with fewer particles."""
     xp, keys, coordinates = namespace(vector), random.split(key, 3), objective.coordinates
@@ -81,10 +83,17 @@ def fit_noisy(
         )
 
     with meanwhile(lambda: is_traced(vector) or runs(vector[None], xp.asarray(0))):
-        plateaus = wanted * (1 if refined else 6)
-        vector, trace, status = ascend(
-            objective.using(rough), optimizer, vector, trace, plateaus, keys[0], report
-        )
+        climber = objective.using(rough)
+        useless = is_all_noise(climber, optimizer, vector, trace, keys[2])
+        if xp is np and useless and isinstance(rough, ParticleMethod) and rough.gradient.pathwise:
+            climber = objective.using(
+                dataclasses.replace(rough, gradient=Score(rough.gradient.alpha))
+            )
+            with contextlib.suppress(NotImplementedError, AttributeError):  # it needs densities
+                useless = is_all_noise(climber, optimizer, vector, trace, keys[2])
+        # With no usable gradient, values alone must find the peak.
+        plateaus = (wanted & ~useless) * (1 if refined else 6)
+        vector, trace, status = ascend(climber, optimizer, vector, trace, plateaus, keys[0], report)
     axes, named = (
         xp.zeros((coordinates.size, coordinates.size if refined else 0)),
         xp.zeros(len(vector), bool),
@@ -114,5 +123,6 @@ def fit_noisy(
                 covariance = others.T @ found.covariance @ others
         sizes, basis = xp.linalg.eigh(xp.nan_to_num(covariance))
         axes, status = basis * xp.sqrt(xp.abs(sizes)), ended
+    status = xp.where(useless & ((status == UNMEASURED) | (status == NO_PEAK)), ALL_NOISE, status)
     fresh = runs(xp.tile(vector, (2 * BATCH, 1)), xp.asarray(-2 * BATCH))
     return Summit(vector, axes, status, named, log_mean(fresh[:, 0]), trace)

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from smcjax.inference.objective import Objective, Point, gain, marginals_of, point_at
 from smcjax.numerics.arrays import real, select
-from smcjax.numerics.control import choose, compiled, namespace, on_host, repeat, to_device
+from smcjax.numerics.compiling import compiled
+from smcjax.numerics.control import choose, namespace, on_host, repeat, to_device
 from smcjax.numerics.linalg import matmul
 
 _ENOUGH = 1e-4  # nats still to gain, by the Newton decrement; a line search would spin on rounding

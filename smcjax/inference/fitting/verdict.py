@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.inference.fitting.quasi_newton import Trace
 
-CONVERGED, UNMEASURED, OUT_OF_STEPS, NO_GRADIENT, NO_PEAK, FLAT, BOUNDARY = range(7)
+CONVERGED, UNMEASURED, OUT_OF_STEPS, NO_GRADIENT, NO_PEAK, FLAT, BOUNDARY, ALL_NOISE = range(8)
 
 
 class Summit(NamedTuple):
@@ -45,5 +45,6 @@ def describe(status: int, named: Iterable[tuple[str, bool]]) -> str:
         NO_GRADIENT: "did not converge: the log-likelihood or its gradient is not finite here",
         NO_PEAK: "did not converge: no clear peak; check that the model suits y, "
         "or try more particles or another start",
+        ALL_NOISE: "did not converge: the gradient is all noise; try more particles",
         FLAT: f"the curvature is not negative along {names}, which the data do not identify",
     }[status]

@@ -176,6 +176,14 @@ def test_a_fit_notices_several_modes():
 
 
 @pytest.mark.slow
+def test_a_gradient_that_is_all_noise_is_not_followed():
+    y = series(Growth(), 100)
+    result = sj.fit(Growth(20.0), y, sj.Bootstrap(2000), key=KEY)
+    check(result, ["sigma"], maximum(lambda p: growth_answer(y, p[0])[0], [3.0]), 0.45, 0.25)
+    assert (np.diff(result.parameter_trace["sigma"][:10]) < 0).all()
+
+
+@pytest.mark.slow
 def test_twisted_fits_pool_and_run_under_vmap():
     ys = series(VOLATILITY, 400).reshape(2, 200)
     options = {"key": KEY, "fixed": ["phi", "sigma"]}

@@ -1,0 +1,76 @@
+"""JAX's Philox generators, bit for bit, for programs that span several devices.
+
+Before JAX 0.12 its partitioner cannot compile the wide multiplication that they use. Here that is
+put together from 16-bit halves, which is slower, so one device keeps JAX's own.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+_MULTIPLIERS = {2: (0xD256D193,), 4: (0xD2511F53, 0xCD9E8D57)}
+_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+
+
+def _product(constant: int, x: Array) -> tuple[Array, Array]:
+    """The high and low words of a 64-bit product."""
+    high, low = np.uint32(constant >> 16), np.uint32(constant & 0xFFFF)
+    middle = (x >> 16) * low + ((x & 0xFFFF) * low >> 16)
+    carry = (x & 0xFFFF) * high + (middle & 0xFFFF)
+    return (x >> 16) * high + (middle >> 16) + (carry >> 16), x * np.uint32(constant)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _encrypt(key: Array, counter: Array, place: int) -> list[Array]:
+    """Ten rounds on a block that holds `counter` as its word at `place`, and otherwise zeros."""
+    words = [counter if k == place else jnp.zeros_like(counter) for k in range(2 * len(key))]
+    for turn in range(10):
+        keys = [key[k] + np.uint32(turn * _KEY_STEPS[k] % 2**32) for k in range(len(key))]
+        products = list(map(_product, _MULTIPLIERS[len(words)], words[::2]))[::-1]
+        words = [
+            word
+            for (high, low), other, own in zip(products, words[1::2], keys, strict=True)
+            for word in (high ^ other ^ own, low)
+        ]
+    return words
+
+
+def _counters(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def _derive(key: Array, counter: Array) -> Array:
+    return jnp.stack(
+        _encrypt(key, counter.astype(jnp.uint32), 2 * len(key) - 1)[: len(key)], axis=-1
+    )
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    words = _encrypt(key, _counters(shape), 1)
+    if width == 64:
+        return words[0].astype(jnp.uint64) << 32 | words[1].astype(jnp.uint64)
+    return functools.reduce(jnp.bitwise_xor, words).astype(f"uint{width}")
+
+
+PORTABLE = {
+    f"philox{2 * size}x32": jax.extend.random.define_prng_impl(
+        key_shape=(size,),
+        seed=functools.partial(jnp.full, size, dtype=jnp.uint32),
+        split=lambda key, shape: _derive(key, _counters(shape)),
+        random_bits=_bits,
+        fold_in=_derive,
+        name=f"portable_philox{2 * size}x32",
+        tag=f"pphx{2 * size}",
+    )
+    for size in (1, 2)
+}
+
+
+def generator(name: str) -> Any:
+    """The `impl` of a key for "philox2x32" or "philox4x32"."""
+    return PORTABLE[name] if jax.__version_info__ < (0, 12) and jax.device_count() > 1 else name
