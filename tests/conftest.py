@@ -14,6 +14,9 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
 os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # subprocesses must not fill the user's cache
+# The library must work for users who forbid implicit promotion, so every test does.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -34,3 +34,13 @@ def test_capabilities_are_declared_and_never_probed_by_name():
         and ast.unparse(node.args[0]) not in ("result", "values")
     ]
     assert probes == []
+
+
+def test_loops_are_the_ones_that_work_inside_shard_map():
+    bare = {f"jax.lax.{name}" for name in ("scan", "while_loop", "fori_loop", "cond")}
+    found = {
+        str(path)
+        for path, node in nodes("**/*.py")
+        if isinstance(node, ast.Attribute) and ast.unparse(node) in bare
+    }
+    assert found == {"numerics/loops.py"}

@@ -10,8 +10,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from smcjax.core.model import StateSpaceModel, Step, check_model, explaining_inputs
 from smcjax.core.series import Schedule, Times, check_schedule, first_step
 from smcjax.distributions.adapter import adapt
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import check_count, join, real, take
+from smcjax.numerics.compiling import compiled, standard_promotion
 
 
 class Simulation(eqx.Module):
@@ -87,10 +88,10 @@ def continue_path(
         x, y = _emit(model, x, step, inputs[1])
         return (x, real(y), step.shared), Simulation(model.summary(x), y)
 
-    return jax.lax.scan(advance, (x, real(y), shared), (steps, keys))[1]
+    return loops.scan(advance, (x, real(y), shared), (steps, keys))[1]
 
 
-@eqx.filter_jit
+@compiled
 def draw_path(model: StateSpaceModel, schedule: Schedule, key: PRNGKeyArray) -> Simulation:
     """`simulate`, for checked arguments."""
     model = model.prepare(schedule.length, 1)
@@ -104,6 +105,7 @@ def draw_path(model: StateSpaceModel, schedule: Schedule, key: PRNGKeyArray) -> 
     return join([take(Simulation(model.summary(x), y), None), rest])
 
 
+@standard_promotion
 def simulate(
     model: StateSpaceModel,
     length: int,

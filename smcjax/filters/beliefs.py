@@ -17,7 +17,7 @@ from smcjax.core.model import StateSpaceModel
 from smcjax.distributions.adapter import draw_each
 from smcjax.filters.method import Belief
 from smcjax.filters.weights import Weights
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import gather, real, safe_sqrt, select
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import cholesky, matmul
@@ -45,7 +45,7 @@ def invert_cdf(cdf: Callable[[Array], Array], levels: Array, shape: tuple[int, .
             reached = cdf(number(trial)) >= level
             return jnp.where(jnp.isfinite(number(trial)) & (reached == negative), trial, pattern)
 
-        pattern = jax.lax.fori_loop(0, bits - 1, fix_bit, jnp.zeros(shape, integer))
+        pattern = loops.fori_loop(0, bits - 1, fix_bit, jnp.zeros(shape, integer))
         found = number(pattern + ~negative)
         return jnp.where(jnp.abs(found) <= jnp.finfo(dtype).tiny, 0.0, found)
 
@@ -114,7 +114,7 @@ def weighted_quantiles(values: Array, weights: Weights, levels: Array) -> Array:
         # The upper end counts too many, since missing values may keep the level out of reach.
         ends = (-jnp.inf, 0, 0), (jnp.inf, 1, len(values) + 2)
         low, high = (_Probe(*(jnp.full(shape, x, values.dtype) for x in end)) for end in ends)
-        _, _, high = jax.lax.while_loop(
+        _, _, high = loops.while_loop(
             lambda state: unsettled(*state[1:]).any(), narrow, (real(0), low, high)
         )
         found = jnp.where(values <= high.at, values, -jnp.inf).max(axis=0)

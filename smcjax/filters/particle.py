@@ -19,7 +19,7 @@ from smcjax.filters.method import Method, ModelT, StepInfo
 from smcjax.filters.relaxed import OptimalTransport, RelaxedResampler
 from smcjax.filters.resampling import MOST_PARTICLES, SCHEMES, Scheme
 from smcjax.filters.weights import Weights
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import check_count, gather, replace, tangent_only
 
 
@@ -109,7 +109,7 @@ class ParticleMethod(Method[ModelT, Particles]):
 
         if self.ess_threshold in (0, 1):
             return resample() if self.ess_threshold else keep()
-        return jax.lax.cond(weights.ess < self.ess_threshold * self.n, resample, keep)
+        return loops.cond(weights.ess < self.ess_threshold * self.n, resample, keep)
 
     def resample(self, belief: Particles, key: PRNGKeyArray) -> tuple[PyTree, Array, Array]:
         """Equally weighted offspring, and their ancestors."""

@@ -11,6 +11,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.filters.resampling import systematic
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import check_count, gather
 
 
@@ -83,7 +84,7 @@ class OptimalTransport(RelaxedResampler):
             push = -math.log(n) - logsumexp(affinity + pull, axis=1)
             return log_weights - logsumexp(affinity + push[:, None], axis=0), None
 
-        pull = jax.lax.scan(balance, log_weights, length=self.iterations)[0]
+        pull = loops.scan(balance, log_weights, length=self.iterations)[0]
         plan = jax.nn.softmax(affinity + pull, axis=1)
         moved = jax.tree.map(
             lambda leaf: jnp.tensordot(plan, leaf, 1, precision="highest"), particles

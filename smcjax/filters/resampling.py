@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 
 Weights = Float[Array, " n"]
 Ancestors = Int[Array, " n"]
@@ -37,7 +37,7 @@ def _sums_on_cpu(blocks: Array) -> Array:
     # Block by block in one compiled loop, then within blocks as a matrix product, which
     # is three times as fast as cumsum. A GPU might round that product to fewer bits.
     totals = blocks.sum(axis=-1).T
-    _, starts = jax.lax.scan(lambda a, b: (_add(a, b), a), jnp.zeros_like(totals[0]), totals)
+    _, starts = loops.scan(lambda a, b: (_add(a, b), a), jnp.zeros_like(totals[0]), totals)
     blocks += jnp.where(jnp.arange(_BLOCK) == 0, starts.T[..., None], 0.0)
     return blocks @ np.triu(np.ones((_BLOCK, _BLOCK), blocks.dtype))
 

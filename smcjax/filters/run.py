@@ -24,7 +24,7 @@ from smcjax.filters.results import FilterResult, FilterState, History, Save
 from smcjax.filters.twisting.estimate import obstacle
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, concrete, leading, real, replace
-from smcjax.numerics.compiling import compiled
+from smcjax.numerics.compiling import compiled, standard_promotion
 
 
 def _check_start(start: FilterState, model: StateSpaceModel, method: Method, times: Any) -> None:
@@ -143,6 +143,7 @@ def warn_of_caveats(model: StateSpaceModel, extras: dict[str, PyTree]) -> None:
             warnings.warn(caveat.message, RuntimeWarning, stacklevel=3)
 
 
+@standard_promotion
 def run_filter(
     model: StateSpaceModel,
     y: Numbers,

@@ -25,6 +25,7 @@ from smcjax.filters.results import FilterResult, FilterState, Save
 from smcjax.filters.run import pose, solve, warn_of_caveats
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, check_count, each, leading, real, replace, take
+from smcjax.numerics.compiling import compiled, standard_promotion
 from smcjax.processes.noise.stationary import FractionalNoise
 
 
@@ -96,7 +97,7 @@ class Predictive(eqx.Module):
         return {"log_predictive": jnp.where(jnp.isnan(y).all(), 0.0, estimate)}
 
 
-@eqx.filter_jit
+@compiled
 def combine(members: FilterResult, start: BankState | None = None) -> BankResult:
     """Compare and average stacked results."""
     increments = members.extras.get("log_predictive", members.log_increments)
@@ -121,7 +122,7 @@ def combine(members: FilterResult, start: BankState | None = None) -> BankResult
     return BankResult(total, cumulative, selected, probabilities, mean, variance, members, state)
 
 
-@eqx.filter_jit
+@compiled
 def _run_members(
     problem: Problem, models: PyTree, starts: FilterState | None, save: Save, draws: int | None
 ) -> FilterResult:
@@ -161,6 +162,7 @@ def _check_start(start: BankState, stack: StateSpaceModel) -> None:
     check_resumes(stack, start.members.position.shared)
 
 
+@standard_promotion
 def run_bank(
     models: Sequence[StateSpaceModel] | StateSpaceModel,
     y: Numbers,
@@ -195,6 +197,7 @@ def run_bank(
     return replace(combine(members, start), labels=labels_of(y))
 
 
+@standard_promotion
 def hurst_bank(
     model: StateSpaceModel,
     y: Numbers,

@@ -1,6 +1,5 @@
 """`forecast`: draws of the future, from where a filter ended."""
 
-import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -12,9 +11,10 @@ from smcjax.filters.results import FilterResult, FilterState
 from smcjax.filters.run import blank_failed
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, concrete
+from smcjax.numerics.compiling import compiled, standard_promotion
 
 
-@eqx.filter_jit
+@compiled
 def _forecast(
     model: StateSpaceModel, state: FilterState, schedule: Schedule, key: PRNGKeyArray, draws: int
 ) -> Simulation:
@@ -31,6 +31,7 @@ def _forecast(
     return blank_failed(~ok, future)
 
 
+@standard_promotion
 def forecast(
     model: StateSpaceModel,
     result: FilterResult,

@@ -2,7 +2,6 @@
 
 import warnings
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -16,6 +15,7 @@ from smcjax.filters.run import pose
 from smcjax.filters.twisting.doubts import TRUSTED, reason
 from smcjax.filters.twisting.estimate import twisted_evidence, variational_evidence
 from smcjax.numerics.arrays import Numbers, concrete
+from smcjax.numerics.compiling import compiled, standard_promotion
 
 UNTWISTED = "its particles moved as the bootstrap filter's do"
 
@@ -31,7 +31,7 @@ def evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _log_likelihood(problem: Problem) -> tuple[Array, Array]:
     parts, doubt = evidence(problem)
     return parts[0], doubt
@@ -46,6 +46,7 @@ def warn_of_doubt(method: Method | None, doubt: Array, outcome: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
+@standard_promotion
 def log_likelihood(
     model: StateSpaceModel,
     y: Numbers,

@@ -25,7 +25,7 @@ from smcjax.distributions.gaussian_form import NotGaussian
 from smcjax.distributions.normal import Normal
 from smcjax.distributions.student import StudentT
 from smcjax.models.volatility import ReturnLaw
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import Numbers, real, replace
 from smcjax.numerics.memory import check_history_fits
 from smcjax.processes.noise.arma import INVERTIBLE, STATIONARY
@@ -243,7 +243,7 @@ class LatentARMA(StateSpaceModel):
 
         predictor = self.noise.predictor(len(values))
         start = (self._at_rest(predictor), predictor, real(0.0))
-        x, _, log_density = jax.lax.fori_loop(0, step.index, absorb, start)
+        x, _, log_density = loops.fori_loop(0, step.index, absorb, start)
         return x, log_density
 
 

@@ -9,8 +9,9 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
+from smcjax.numerics import loops
 from smcjax.numerics.control import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., PyTree])
@@ -38,37 +39,8 @@ def compiling_with(compiler: Callable[[Callable], Callable]) -> Iterator[None]:
         _COMPILER.reset(token)
 
 
-def _axes(x: Array) -> frozenset[str]:
-    return jax.typeof(x).manual_axis_type.varying
-
-
-def _retype(x: Array, axes: frozenset[str]) -> Array:
-    """The same values on every device, marked as varying over just these axes."""
-    if _axes(x):
-        same = PartitionSpec()
-        x = jax.shard_map(lambda x: x, in_specs=same, out_specs=same, check_vma=False)(x)
-    return jax.lax.pcast(x, tuple(sorted(axes)), to="varying") if axes else x
-
-
-def _marked(tree: PyTree, before: frozenset[str], after: frozenset[str]) -> PyTree:
-    """Change the axes that values are marked as varying over, with no exchange between devices."""
-    retype = jax.custom_vjp(lambda x: _retype(x, after))
-    retype.defvjp(lambda x: (retype(x), None), lambda _, slope: (_retype(slope, before),))
-
-    def mark(x: Array) -> Array:
-        if missing := before - _axes(x):
-            x = jax.lax.pcast(x, tuple(sorted(missing)), to="varying")
-        return retype(x) if eqx.is_inexact_array(x) else _retype(x, after)
-
-    return jax.tree.map(mark, tree)
-
-
 def _under_mesh(function: Callable[..., PyTree], arguments: tuple) -> PyTree:
-    """Call a function whose loops do not say how their values are laid out over devices.
-
-    Explicit axes are left to the compiler. Under `shard_map` the work is all local, so it is
-    done on unmarked values, and every result varies over the axes that any argument does.
-    """
+    """Leave explicit mesh axes to the compiler, and tell the loops of manual ones."""
     mesh, (arrays, rest), others = (
         jax.sharding.get_abstract_mesh(),
         eqx.partition(arguments, eqx.is_array),
@@ -83,9 +55,8 @@ def _under_mesh(function: Callable[..., PyTree], arguments: tuple) -> PyTree:
     call: Callable[[PyTree], PyTree] = on_arrays
     if mesh.explicit_axes:
         call = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=PartitionSpec())
-    axes = (none := frozenset[str]()).union(*map(_axes, jax.tree.leaves(arrays)))
-    results = _marked(call(_marked(arrays, axes, none)), none, axes) if axes else call(arrays)
-    return eqx.combine(results, others[0])
+    with loops.varying_like(arrays):
+        return eqx.combine(call(arrays), others[0])
 
 
 def compiled(function: Function) -> Function:

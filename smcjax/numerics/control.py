@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import each, select, take
 from smcjax.numerics.threads import cores, side_by_side
 
@@ -62,7 +63,7 @@ def repeat(
         if not going:
             return state
         state = advance(state)
-    return jax.lax.while_loop(unfinished, advance, state)
+    return loops.while_loop(unfinished, advance, state)
 
 
 def choose(condition: ArrayLike, yes: State, no: State) -> State:

@@ -26,5 +26,5 @@ def numbers(values: Any) -> np.ndarray:
     if array.dtype.kind in "cMm" or array.dtype.names:
         raise TypeError(f"values of type {array.dtype} are not real numbers")
     if array.dtype.kind in "US" or np.ma.is_masked(array):
-        array = np.ma.asarray(array, np.float64).filled(np.nan)
+        return np.asarray(np.ma.asarray(array, np.float64).filled(np.nan))
     return np.asarray(array)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import safe_sqrt
 
 _SMALL = 6
@@ -37,7 +38,7 @@ def gram(a: Float[Array, "i k"]) -> Float[Array, "i i"]:
 
 def _repeat(count: int, body: Callable[[Any, Array], Array], value: Array) -> Array:
     if count > _SMALL:
-        return jax.lax.fori_loop(0, count, body, value)
+        return loops.fori_loop(0, count, body, value)
     return functools.reduce(lambda carry, k: body(k, carry), range(count), value)
 
 
@@ -85,7 +86,7 @@ def whiten(cov: Float[Array, "d d"], *, indefinite: bool = False) -> tuple[Array
         scale = jnp.where(lost, 0.0, jax.lax.rsqrt(jnp.where(lost, 1.0, pivot)))
         return jnp.where(rows == k, row * scale, both - column * scale * (row * scale))
 
-    both = jax.lax.fori_loop(0, size, eliminate, jnp.hstack([cov, jnp.eye(size, dtype=cov.dtype)]))
+    both = loops.fori_loop(0, size, eliminate, jnp.hstack([cov, jnp.eye(size, dtype=cov.dtype)]))
     return jnp.triu(both[:, :size]).T, both[:, size:]
 
 

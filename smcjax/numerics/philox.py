@@ -11,7 +11,7 @@ from typing import Any
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 _MULTIPLIERS = {2: (0xD256D193,), 4: (0xD2511F53, 0xCD9E8D57)}
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
@@ -31,6 +31,7 @@ def _encrypt(key: Array, counter: Array, place: int) -> list[Array]:
     words = [counter if k == place else jnp.zeros_like(counter) for k in range(2 * len(key))]
     for turn in range(10):
         keys = [key[k] + np.uint32(turn * _KEY_STEPS[k] % 2**32) for k in range(len(key))]
+        keys = jax.lax.optimization_barrier(keys)  # or XLA reorders the sums without end
         products = list(map(_product, _MULTIPLIERS[len(words)], words[::2]))[::-1]
         words = [
             word
@@ -44,9 +45,9 @@ def _counters(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _derive(key: Array, counter: Array) -> Array:
+def _derive(key: Array, counter: ArrayLike) -> Array:
     return jnp.stack(
-        _encrypt(key, counter.astype(jnp.uint32), 2 * len(key) - 1)[: len(key)], axis=-1
+        _encrypt(key, jnp.asarray(counter, jnp.uint32), 2 * len(key) - 1)[: len(key)], axis=-1
     )
 
 

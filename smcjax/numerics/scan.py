@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import take
 
 Body = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
@@ -21,7 +22,7 @@ def checkpointed_scan(body: Body, carry: PyTree, rows: PyTree) -> tuple[PyTree, 
     """
     length = len(jax.tree.leaves(rows)[0])
     if length < 4 or length * sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry)) <= _SMALL:
-        return jax.lax.scan(lambda carry, row: body(carry, row), carry, rows)
+        return loops.scan(lambda carry, row: body(carry, row), carry, rows)
     root = math.isqrt(length)
     size = min(
         range(-(-root // 2), 2 * root + 1), key=lambda size: (-length % size > 0, abs(size - root))
@@ -35,12 +36,12 @@ def checkpointed_scan(body: Body, carry: PyTree, rows: PyTree) -> tuple[PyTree, 
         if places.size == length:
             return body(carry, row[1])
         output = jax.tree.map(jnp.zeros_like, jax.eval_shape(once, carry, row[1])[1])
-        return jax.lax.cond(row[0], once, lambda carry, _: (carry, output), carry, row[1])
+        return loops.cond(row[0], once, lambda carry, _: (carry, output), carry, row[1])
 
     # The last block is filled with repeats of the last row, which are skipped.
     blocks = (places < length, take(rows, jnp.minimum(places, length - 1)))
-    block = jax.checkpoint(lambda carry, rows: jax.lax.scan(step, carry, rows), prevent_cse=False)
-    carry, outputs = jax.lax.scan(block, carry, blocks)
+    block = jax.checkpoint(lambda carry, rows: loops.scan(step, carry, rows), prevent_cse=False)
+    carry, outputs = loops.scan(block, carry, blocks)
     return carry, jax.tree.map(
         lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:length], outputs
     )

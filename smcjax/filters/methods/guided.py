@@ -12,6 +12,7 @@ from smcjax.distributions.adapter import log_prob
 from smcjax.distributions.base import Law
 from smcjax.filters.particle import ParticleMethod, log_likelihoods, state_law
 from smcjax.filters.twisting.one_step import OneStep, has_gaussian_moves
+from smcjax.numerics import loops
 
 
 class Guided(ParticleMethod):
@@ -63,7 +64,7 @@ class Guided(ParticleMethod):
             return self.draw(prior, parents, key)
 
         if isinstance(model, HasInitialProposal if parents is None else HasProposal):
-            particles, log_weights = jax.lax.cond(jnp.isnan(y).any(), blind, guided)
+            particles, log_weights = loops.cond(jnp.isnan(y).any(), blind, guided)
         elif self._guides_itself(model, parents, step):
             twist = OneStep.of(model, parents, y, step)
             particles, log_weights = twist.draw(parents, key, self.n, self.gradient.pathwise)

@@ -16,7 +16,7 @@ from smcjax.filters.beliefs import Gaussian
 from smcjax.filters.method import Method, StepInfo
 from smcjax.filters.mixture import Component
 from smcjax.filters.weights import Weights
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import check_count, gather, tangent_only
 from smcjax.numerics.gaussian import Moments, as_moments
 
@@ -29,7 +29,7 @@ def _chain(log_weights: Array, key: PRNGKeyArray) -> Array:
         held = jnp.where(thresholds[index] >= log_weights[held], index, held)
         return held, held
 
-    return jax.lax.scan(consider, jnp.int32(0), jnp.arange(len(log_weights), dtype=jnp.int32))[1]
+    return loops.scan(consider, jnp.int32(0), jnp.arange(len(log_weights), dtype=jnp.int32))[1]
 
 
 def _collapse(weights: Weights, parts: Moments) -> Moments:

@@ -38,6 +38,7 @@ from smcjax.filters.twisting.memory import MemoryTwist
 from smcjax.filters.twisting.sampling import sample
 from smcjax.filters.twisting.tails import Tails, choose_tails
 from smcjax.filters.twisting.twist import Twist
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import each, exact_sum, join, real, take, without_gradient
 
 
@@ -49,7 +50,7 @@ def twist_of(problem: Problem) -> Twist:
     with explaining_inputs(steps):
         first = model.advance(None, take(steps, 0))
         if first is not None:
-            later = jax.lax.scan(
+            later = loops.scan(
                 lambda shared, step: (model.advance(shared, step),) * 2,
                 first,
                 take(steps, slice(1, None)),

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from smcjax.filters.twisting.quadratic import Quadratic
 from smcjax.filters.twisting.twist import Course, Fence, Row, Twist, following
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import exact_sum, real, tangent_only, without_gradient
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import diagonal
@@ -109,7 +110,7 @@ def learn(twist: Twist, marginals: Moments, tolerance: Array | float) -> Learnt:
 
     nothing = Learnt.nothing(marginals)
     start = _Round(nothing, marginals, nothing.policy.slope, nothing.change, jnp.int32(0))
-    found = jax.lax.while_loop(unfinished, lambda now: _round(twist, now), start).learnt
+    found = loops.while_loop(unfinished, lambda now: _round(twist, now), start).learnt
     return jax.lax.stop_gradient(found)
 
 
@@ -133,7 +134,7 @@ def following_parameters(twist: Twist, learnt: Learnt, unwanted: Array) -> Quadr
         return (policy, twist.follow(twist.rows(policy)).marginals), None
 
     start = (learnt.policy, learnt.course.marginals)
-    later = jax.lax.scan(jax.checkpoint(again), start, length=4)[0][0]
+    later = loops.scan(jax.checkpoint(again), start, length=4)[0][0]
     return jax.tree.map(lambda a, b: a + tangent_only(b), learnt.policy, later).unless(unwanted)
 
 

@@ -21,6 +21,7 @@ from smcjax.distributions.gaussian_form import (
 from smcjax.filters.particle import state_law
 from smcjax.filters.twisting.quadratic import Quadratic, Tilted, fit_quadratic
 from smcjax.filters.twisting.twist import Course, Fence, Row, Twist, following
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import take
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import gram
@@ -92,9 +93,7 @@ class MarkovTwist(Twist):
 
         flat = Quadratic(marginals.mean, *jax.tree.map(jnp.zeros_like, marginals))
         rows = self.rows(flat)
-        return jax.lax.scan(back, take(flat, -1), (rows, following(rows), marginals), reverse=True)[
-            1
-        ]
+        return loops.scan(back, take(flat, -1), (rows, following(rows), marginals), reverse=True)[1]
 
     def follow(self, rows: Row, fence: Fence | None = None) -> Course:
         rule = positive_rule(rows.psi.centre.shape[1])
@@ -109,7 +108,7 @@ class MarkovTwist(Twist):
             return (Moments(mean, cov), rule.average(factors)), before
 
         mean, factor = self._tilted(take(rows, 0), None).form
-        course = jax.lax.scan(
+        course = loops.scan(
             onward, (Moments(mean, gram(factor)), factor), (following(rows), fence)
         )[1]
         return Course(*course)

@@ -14,6 +14,7 @@ from smcjax.core.capabilities import HasLinearMemory, LinearMemory
 from smcjax.distributions.adapter import adapt
 from smcjax.filters.twisting.quadratic import Quadratic, fit_quadratic
 from smcjax.filters.twisting.twist import Course, Fence, Row, Twist
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import leading, take
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import matmul
@@ -91,7 +92,7 @@ class MemoryTwist(Twist):
         steers = checkpointed_scan(back, (jnp.outer(rest, rest), rest), take(inputs, backwards))[1]
         steers = take(steers, backwards)
         # A Gaussian integral is its peak times its width.
-        values, innovations = jax.lax.scan(onward, rest, steers)[1]
+        values, innovations = loops.scan(onward, rest, steers)[1]
         width = innovations**2 / steers.variance + jnp.log(steers.variance * steers.precision)
         log_scale = jax.vmap(Quadratic.__call__)(policy, values[:, None]) - width / 2
         return (

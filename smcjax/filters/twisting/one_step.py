@@ -21,7 +21,7 @@ from smcjax.filters.particle import state_law
 from smcjax.filters.twisting.markov import MOST_COMPONENTS
 from smcjax.filters.twisting.quadratic import Quadratic, Tilted, fit_quadratic
 from smcjax.filters.weights import Weights
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import real, take, tangent_only
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import (
@@ -82,7 +82,7 @@ class OneStep(NamedTuple):
             return (Moments(mean, 0.9 * gram(factor) + 0.1 * now.cov), psi), None
 
         start = (Moments(mean, cov), Quadratic(mean, 0 * mean, 0 * cov))
-        psi = jax.lax.scan(improve, start, jnp.full(_ROUNDS, 1.5))[0][1]
+        psi = loops.scan(improve, start, jnp.full(_ROUNDS, 1.5))[0][1]
         log_mass = Tilted.of(cloud, psi).log_mass
         psi, log_mass = (
             psi.unless(~jnp.isfinite(log_mass)),

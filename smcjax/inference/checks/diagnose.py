@@ -25,6 +25,7 @@ from smcjax.filters.run import blank_failed, pose
 from smcjax.inference.checks.lineage_variance import LineageVariance
 from smcjax.numerics import gaussian, random
 from smcjax.numerics.arrays import Numbers, check_count, real, replace
+from smcjax.numerics.compiling import compiled, standard_promotion
 from smcjax.numerics.gaussian import Moments, as_affine, as_moments
 from smcjax.numerics.linalg import diagonal
 
@@ -109,7 +110,7 @@ def _sampled_scores(event: Event, count: int) -> tuple[Array, Array]:
     return jnp.where(jnp.isnan(y), jnp.nan, rank / (count + 1)), crps
 
 
-@eqx.filter_jit
+@compiled
 def _diagnose(problem: Problem, draws: int) -> Diagnosis:
     method, n = problem.method, problem.method.particles_held
 
@@ -138,6 +139,7 @@ def _diagnose(problem: Problem, draws: int) -> Diagnosis:
     )
 
 
+@standard_promotion
 def diagnose(
     model: StateSpaceModel,
     y: Numbers,

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from smcjax.inference.fitting.quasi_newton import Trace
 from smcjax.inference.fitting.verdict import NO_GRADIENT, OUT_OF_STEPS, UNMEASURED
 from smcjax.inference.objective import Objective
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import select
 from smcjax.numerics.compiling import compiled
 from smcjax.numerics.control import namespace, on_host, repeat, to_device
@@ -64,7 +64,7 @@ def _window(
 
     indices = trace.steps + jnp.arange(WINDOW)
     start = (state.vector, state.optimizer_state, state.average)
-    (vector, inner, _), (values, path, bad, gradients) = jax.lax.scan(
+    (vector, inner, _), (values, path, bad, gradients) = loops.scan(
         step, start, (indices, random.fold_in(key, indices))
     )
     good = ~jnp.isnan(values)

@@ -33,7 +33,7 @@ from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, UNMEASURED, Su
 from smcjax.inference.likelihood import warn_of_doubt
 from smcjax.inference.objective import Objective, pose_pool
 from smcjax.numerics.arrays import Numbers, check_count, concrete, real, replace
-from smcjax.numerics.compiling import compiled
+from smcjax.numerics.compiling import compiled, standard_promotion
 from smcjax.numerics.control import choose, is_traced, to_device, zeros_among
 
 
@@ -172,6 +172,7 @@ def _search(
     )
 
 
+@standard_promotion
 def fit(
     model: StateSpaceModel,
     y: Numbers | Sequence[Numbers],

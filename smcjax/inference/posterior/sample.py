@@ -23,8 +23,9 @@ from smcjax.filters.method import Method
 from smcjax.filters.run import pose
 from smcjax.inference.objective import Objective
 from smcjax.inference.posterior.mixing import split_statistics
-from smcjax.numerics import random
+from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import Numbers, check_count, concrete, each, select
+from smcjax.numerics.compiling import compiled, standard_promotion
 from smcjax.numerics.linalg import cholesky, matmul
 
 _BLOCK = 25  # iterations between adaptations, and between reports of progress
@@ -91,7 +92,7 @@ def _log_prior(coordinates: Coordinates, priors: Priors, vector: Array) -> Array
     return total
 
 
-@eqx.filter_jit
+@compiled
 def _block(
     objective: Objective, priors: Priors, chains: _Chains, cov: Array, key: PRNGKeyArray
 ) -> tuple[_Chains, tuple]:
@@ -110,7 +111,7 @@ def _block(
         return now, (now.vector, now.log_likelihood, accepted)
 
     keys = random.split(key, (len(chains.vector), _BLOCK))
-    return each(lambda pair: jax.lax.scan(iterate, *pair), (chains, keys))
+    return each(lambda pair: loops.scan(iterate, *pair), (chains, keys))
 
 
 @jax.jit
@@ -126,7 +127,7 @@ def _adapt(cov: Array, vectors: Array, accepted: Array, weights: Array) -> Array
     )
 
 
-@eqx.filter_jit
+@compiled
 def _summarise(coordinates: Coordinates, blocks: list[tuple], draws: int) -> Posterior:
     vectors, totals, accepted = (
         jnp.concatenate(parts, axis=1)[:, :draws] for parts in zip(*blocks, strict=True)
@@ -139,6 +140,7 @@ def _summarise(coordinates: Coordinates, blocks: list[tuple], draws: int) -> Pos
     return Posterior(samples, totals, accepted.mean(axis=1), r_hat, ess, mixed)
 
 
+@standard_promotion
 def sample_posterior(
     model: StateSpaceModel,
     y: Numbers,
@@ -180,7 +182,7 @@ def sample_posterior(
     warm, kept = -(-check_count("warmup", warmup, 1) // _BLOCK), -(-draws // _BLOCK)
 
     size, keys = coordinates.size, random.split(problem.key, warm + kept)
-    start = concrete(eqx.filter_jit(_log_prior)(coordinates, by_name, jnp.zeros(size)))
+    start = concrete(compiled(_log_prior)(coordinates, by_name, jnp.zeros(size)))
     if start is not None and not np.isfinite(start):
         raise ValueError("the model's parameters must start where the priors have positive density")
     # With no likelihood yet, each chain takes its first usable proposal, which scatters them.

@@ -12,7 +12,7 @@ from smcjax.distributions.adapter import draw_each, log_prob
 from smcjax.distributions.normal import MultivariateNormal
 from smcjax.filters.resampling import systematic
 from smcjax.filters.weights import Weights
-from smcjax.numerics import gaussian, random
+from smcjax.numerics import gaussian, loops, random
 from smcjax.numerics.arrays import gather, join, real, select, take
 from smcjax.numerics.gaussian import Affine, Moments
 from smcjax.numerics.linalg import diagonal, matmul
@@ -53,9 +53,9 @@ def _backwards(back: Callable[..., tuple], last: tuple, rows: PyTree, key: PRNGK
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
         return (back(carry, *inputs),) * 2
 
-    earlier = jax.lax.scan(
-        step, last, (rows, random.fold_in(key, jnp.arange(length))), reverse=True
-    )[1]
+    earlier = loops.scan(step, last, (rows, random.fold_in(key, jnp.arange(length))), reverse=True)[
+        1
+    ]
     return join([earlier, take(last, None)])
 
 
@@ -130,7 +130,7 @@ def fixed_lag(trail: Trail, lag: int) -> tuple[PyTree, PyTree, Array]:
 
         carry = (jnp.arange(n, dtype=jnp.int32), take(trail.values, end))
         indices, values = (
-            jax.lax.fori_loop(0, min(lag, length - 1), back, carry) if length > 1 else carry
+            loops.fori_loop(0, min(lag, length - 1), back, carry) if length > 1 else carry
         )
         weights = Weights.of(trail.log_weights[end])
         return *_moments(values, weights, trail.moves is not None), _distinct(indices, n)
@@ -155,7 +155,7 @@ def far_lag(trail: Trail, span: Array) -> tuple[PyTree, PyTree, Array]:
         return tuple(jax.ops.segment_sum(weights, ancestors, n) for weights in carry), found
 
     rows = (jnp.arange(length), trail.values, trail.log_weights, trail.ancestors)
-    return jax.lax.scan(back, (jnp.exp(trail.log_weights[-1]),) * 2, rows, reverse=True)[1]
+    return loops.scan(back, (jnp.exp(trail.log_weights[-1]),) * 2, rows, reverse=True)[1]
 
 
 def rauch_tung_striebel(trail: Trail) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 from typing import ClassVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -30,6 +29,7 @@ from smcjax.inference.smoothing.backward import Trail
 from smcjax.inference.smoothing.twisted import twisted_trail, variational_smoother
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, check_count, exact_sum, real, replace
+from smcjax.numerics.compiling import compiled, standard_promotion
 from smcjax.numerics.gaussian import Affine, Moments
 from smcjax.numerics.memory import check_history_fits
 
@@ -121,7 +121,7 @@ def _result(
     return SmoothResult(mean, variance, paths, distinct, log_likelihood, failed_at < 0, failed_at)
 
 
-@eqx.filter_jit
+@compiled
 def _smooth(
     problem: Problem, kind: str | None, lag: int | None, count: int | None
 ) -> tuple[SmoothResult, Array]:
@@ -173,6 +173,7 @@ def _smooth(
     return _result((mean, variance, paths), distinct, total, failed_at), doubt
 
 
+@standard_promotion
 def smooth(
     model: StateSpaceModel,
     y: Numbers,

@@ -19,6 +19,7 @@ import scipy.special
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Float
 
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import real
 from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
 
@@ -69,7 +70,7 @@ def _log_integral(values: Array, width: Array) -> Array:
     def add(total: Array, term: Array) -> tuple[Array, Array]:
         return (jnp.logaddexp(total, term),) * 2
 
-    return jnp.append(terms[0], jax.lax.scan(add, terms[0], terms[1:])[1])
+    return jnp.append(terms[0], loops.scan(add, terms[0], terms[1:])[1])
 
 
 def _hermite(at: Array, knots: Array, values: Array, slopes: Array) -> Array:

@@ -6,12 +6,12 @@ gamma process is marked with a z, and thinned to the joint density of size and z
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 from jaxtyping import Array, Float
 
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import real
 from smcjax.processes.levy.gig_table import log_g
 from smcjax.processes.levy.shot_noise import gamma_series, log_scaled_gamma, tempered_stable_series
@@ -40,7 +40,7 @@ def _truncated_gamma(nu: Array, limit: Array, uniforms: Array) -> Array:
         step = (target - nu * guess - scaled) / nu * jnp.exp(jnp.minimum(v + scaled, 12.0))
         return jnp.minimum(guess + jnp.maximum(step, 0), 0)
 
-    return jax.lax.fori_loop(0, 8, improve, target / nu)
+    return loops.fori_loop(0, 8, improve, target / nu)
 
 
 def thinned_jumps(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from smcjax.core.constraints import Interval
 from smcjax.core.parameters import Parameterised, parameter
+from smcjax.numerics import loops
 from smcjax.numerics.arrays import tangent_only
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import matmul
@@ -77,7 +78,7 @@ class General(Dynamics):
             ), change
 
         first = Flow(a + matmul(a, a) / 2, h * middle, h * middle[:, :, None] * middle[:, None, :])
-        (change, mean, cov), ladder = jax.lax.scan(double, first, length=rungs)
+        (change, mean, cov), ladder = loops.scan(double, first, length=rungs)
         return Flow(jnp.eye(len(a)) + change, mean, (cov + cov.mT) / 2), ladder
 
     def flow(self, dt: Array) -> Flow:
@@ -94,7 +95,7 @@ class General(Dynamics):
 
         start = jnp.broadcast_to(self.loading_matrix[:, column, None], (self.shape[0], len(lags)))
         rungs = (self._ladder(dt)[1][-digits:], 2.0 ** jnp.arange(digits, 0, -1))
-        f = jax.lax.scan(climb, start, rungs)[0]
+        f = loops.scan(climb, start, rungs)[0]
         return Moments(matmul(f, sizes), matmul(f * sizes, f.T))
 
 

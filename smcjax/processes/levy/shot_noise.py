@@ -20,6 +20,7 @@ from smcjax.core.constraints import Interval, Positive
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, concrete, real, safe_sqrt
+from smcjax.numerics.compiling import compiled
 from smcjax.numerics.random import Shape
 
 LARGEST_LOG_SIZE = 55.0
@@ -143,12 +144,12 @@ class Subordinator(Parameterised):
         return _increments(self, random.as_key(key), shape, check_interval(dt))
 
 
-@eqx.filter_jit
+@compiled
 def _jumps(process: Subordinator, key: PRNGKeyArray, dt: Array) -> Jumps:
     return process.prepare().transform(process.noise(key, ()), dt)
 
 
-@eqx.filter_jit
+@compiled
 def _increments(process: Subordinator, key: PRNGKeyArray, shape: Shape, dt: Array) -> Array:
     process, count = process.prepare(), int(np.prod(shape))
     batch = max(min(count, 4096), 1)  # small enough to stay in cache

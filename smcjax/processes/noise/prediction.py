@@ -7,9 +7,10 @@ holds a `memory` vector, which is linear in its own past values.
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from smcjax.numerics import loops
 
 
 class DurbinLevinson(eqx.Module):
@@ -104,7 +105,7 @@ def predictions(predictor: Predictor, values: Float[Array, " t"]) -> tuple[Array
         memory = predictor.remember(memory, value, value - mean)
         return (predictor.next(), memory), (mean, predictor.variance)
 
-    return jax.lax.scan(advance, (predictor, predictor.empty()), values)[1]
+    return loops.scan(advance, (predictor, predictor.empty()), values)[1]
 
 
 def colour(predictor: Predictor, white: Float[Array, " t"]) -> Float[Array, " t"]:
@@ -116,4 +117,4 @@ def colour(predictor: Predictor, white: Float[Array, " t"]) -> Float[Array, " t"
         value = predictor.predict(memory) + error
         return (predictor.next(), predictor.remember(memory, value, error)), value
 
-    return jax.lax.scan(advance, (predictor, predictor.empty()), white)[1]
+    return loops.scan(advance, (predictor, predictor.empty()), white)[1]

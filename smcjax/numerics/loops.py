@@ -1,0 +1,63 @@
+"""`jax.lax`'s loops and branches, made to work inside `shard_map`. Use these in their place.
+
+There each value is typed by the mesh axes that it varies over, and a carry that starts as a
+constant would change type. So whatever is carried is marked as varying, as the arguments are.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+from jaxtyping import ArrayLike, PyTree
+
+_AXES: ContextVar[frozenset[str]] = ContextVar("axes", default=frozenset())
+
+
+def _axes_of(leaf: ArrayLike) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+@contextlib.contextmanager
+def varying_like(arrays: PyTree) -> Iterator[None]:
+    """Within the block, carries vary over every axis that any of these arrays does."""
+    token = _AXES.set(_AXES.get().union(*map(_axes_of, jax.tree.leaves(arrays))))
+    try:
+        yield
+    finally:
+        _AXES.reset(token)
+
+
+def _marked(tree: PyTree) -> PyTree:
+    def mark(leaf: ArrayLike) -> ArrayLike:
+        missing = tuple(sorted(_AXES.get() - _axes_of(leaf)))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if _AXES.get() else tree
+
+
+def scan(
+    body: Callable, carry: PyTree, rows: PyTree = None, **options: Any
+) -> tuple[PyTree, PyTree]:
+    def step(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+        carry, output = body(carry, row)
+        return _marked(carry), output
+
+    return jax.lax.scan(step, _marked(carry), rows, **options)
+
+
+def while_loop(unfinished: Callable, body: Callable, carry: PyTree) -> PyTree:
+    return jax.lax.while_loop(unfinished, lambda carry: _marked(body(carry)), _marked(carry))
+
+
+def fori_loop(
+    start: ArrayLike, stop: ArrayLike, body: Callable, carry: PyTree, **options: Any
+) -> PyTree:
+    return jax.lax.fori_loop(
+        start, stop, lambda k, carry: _marked(body(k, carry)), _marked(carry), **options
+    )
+
+
+def cond(condition: ArrayLike, yes: Callable, no: Callable, *operands: PyTree) -> PyTree:
+    return jax.lax.cond(condition, lambda: _marked(yes(*operands)), lambda: _marked(no(*operands)))
