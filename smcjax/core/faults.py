@@ -30,7 +30,7 @@ _SENTENCES = {
     ),
     Fault.OUT_OF_RANGE: (
         "a parameter is out of range at {}; check the model's own, and the scales, rates, counts, "
-        "probabilities and covariances that it computes"
+        "probabilities and covariances that it computes (a drawn count must be below 2^31)"
     ),
     Fault.SINGULAR_INNOVATION: (
         "the predicted observation has a singular covariance at {}; add observation noise"

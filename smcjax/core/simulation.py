@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from smcjax.core.model import StateSpaceModel, Step, check_model, explaining_inputs
 from smcjax.core.series import Schedule, Times, check_schedule, first_step
 from smcjax.distributions.adapter import adapt
+from smcjax.distributions.base import check_drawn, undrawn
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, join, real, take
 
@@ -42,14 +43,28 @@ def conform(new: PyTree, old: PyTree) -> PyTree:
 
 def _emit(
     model: StateSpaceModel, x: PyTree | None, step: Step, key: PRNGKeyArray
-) -> tuple[PyTree, Array]:
+) -> tuple[PyTree, Array, Array]:
+    """The next state, its observation, and whether the state's law or the other failed."""
     keys = random.streams(key)
     with explaining_inputs(step):
-        if x is None:
-            x = adapt(model.initial(step)).sample(keys[0])
-        else:
-            x = conform(adapt(model.transition(x, step)).sample(keys[0]), x)
-        return x, adapt(model.observation(x, step)).sample(keys[1])
+        move = adapt(model.initial(step) if x is None else model.transition(x, step))
+        new = move.sample(keys[0])
+        x = new if x is None else conform(new, x)
+        sensor = adapt(model.observation(x, step))
+        y = sensor.sample(keys[1])
+    return x, y, move.out_of_range() | sensor.out_of_range() | undrawn((new, y))
+
+
+def _blank(failed: Array, row: Simulation) -> Simulation:
+    """NaN for a step that failed, or `no_draw` in signed integers."""
+
+    def blank(leaf: Array) -> Array:
+        dtype = jnp.result_type(leaf)
+        if jnp.issubdtype(dtype, jnp.signedinteger):
+            return jnp.where(failed, random.no_draw(dtype), leaf)
+        return jnp.where(failed, jnp.nan, leaf) if jnp.issubdtype(dtype, jnp.floating) else leaf
+
+    return jax.tree.map(blank, row)
 
 
 def observation_shape(
@@ -77,17 +92,24 @@ def _find_observation_shape(model: StateSpaceModel, schedule: Schedule) -> tuple
 
 
 def continue_path(
-    model: StateSpaceModel, x: PyTree, y: Array, shared: PyTree, steps: Step, keys: PRNGKeyArray
+    model: StateSpaceModel,
+    x: PyTree,
+    y: Array,
+    shared: PyTree,
+    steps: Step,
+    keys: PRNGKeyArray,
+    failed: Array | bool = False,
 ) -> Simulation:
-    """Simulate `steps` onward from the state `x` and its observation `y`."""
+    """Simulate `steps` onward from the state `x` and its observation `y`. A failure lasts."""
 
     def advance(carry: tuple, inputs: tuple[Step, PRNGKeyArray]) -> tuple[tuple, Simulation]:
-        x, y, shared = carry
+        x, y, shared, failed = carry
         step = enter(model, shared, dataclasses.replace(inputs[0], previous=y))
-        x, y = _emit(model, x, step, inputs[1])
-        return (x, real(y), step.shared), Simulation(model.summary(x), y)
+        x, y, fails = _emit(model, x, step, inputs[1])
+        failed |= fails
+        return (x, real(y), step.shared, failed), _blank(failed, Simulation(model.summary(x), y))
 
-    return jax.lax.scan(advance, (x, real(y), shared), (steps, keys))[1]
+    return jax.lax.scan(advance, (x, real(y), shared, jnp.asarray(failed)), (steps, keys))[1]
 
 
 @eqx.filter_jit
@@ -99,9 +121,9 @@ def draw_path(model: StateSpaceModel, schedule: Schedule, key: PRNGKeyArray) -> 
     steps = schedule.steps(None)
     # A stream of its own, so that a filter given the same key cannot retrace the truth.
     keys = random.fold_in(jax.random.fold_in(key, 1), steps.index)
-    x, y = _emit(model, None, step, keys[0])
-    rest = continue_path(model, x, y, step.shared, take(steps, slice(1, None)), keys[1:])
-    return join([take(Simulation(model.summary(x), y), None), rest])
+    x, y, failed = _emit(model, None, step, keys[0])
+    rest = continue_path(model, x, y, step.shared, take(steps, slice(1, None)), keys[1:], failed)
+    return join([take(_blank(failed, Simulation(model.summary(x), y)), None), rest])
 
 
 def simulate(
@@ -123,4 +145,4 @@ def simulate(
     """
     check_model(model)
     schedule = check_schedule(check_count("length", length), times, inputs)
-    return draw_path(model, schedule, random.as_key(key))
+    return check_drawn(draw_path(model, schedule, random.as_key(key)))

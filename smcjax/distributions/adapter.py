@@ -1,22 +1,40 @@
 """Using whatever a model's method returns as a distribution, for many particles at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.distributions.base import Distribution, Drawable, HasDensity, Law
+from smcjax.distributions.base import Distribution, Drawable, HasDensity, Law, any_of, undrawn
 from smcjax.distributions.composite import Known, Product
 from smcjax.distributions.normal import MultivariateNormal, Normal
 from smcjax.numerics import random
-from smcjax.numerics.arrays import take
+from smcjax.numerics.arrays import real, take, tangent_only
+from smcjax.numerics.jumps import refuse_gradient, survey
 from smcjax.numerics.random import Shape
 
 
 def _is_law(value: object) -> bool:
     return isinstance(value, Drawable | HasDensity)
+
+
+def _breaches(law: Any) -> Iterator[Array]:
+    """Where the parameters of a NumPyro law pass their bounds. A bound itself is allowed."""
+    if hasattr(law, "base_dist"):
+        yield from _breaches(law.base_dist)
+    for name, rule in getattr(law, "arg_constraints", {}).items():
+        if (value := getattr(law, "__dict__", {}).get(name)) is None:
+            continue
+        rule = getattr(rule, "base_constraint", rule)
+        low = 0 if "Simplex" in type(rule).__name__ else getattr(rule, "lower_bound", -jnp.inf)
+        value, low, high = jnp.broadcast_arrays(
+            real(value), real(low), real(getattr(rule, "upper_bound", jnp.inf))
+        )
+        yield (value < low) | (value > high)
+        if "Integer" in type(rule).__name__:
+            yield value > jnp.floor(value)
 
 
 class Foreign(Distribution):
@@ -34,9 +52,25 @@ class Foreign(Distribution):
         return jnp.asarray(self.law.log_prob(x))
 
     def draw(self, noise: PRNGKeyArray, pathwise: bool) -> tuple[PyTree, Array]:
-        leaves = jax.tree.leaves(jax.eval_shape(lambda: self.transform(noise)))
-        smooth = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
-        return super().draw(noise, pathwise and smooth and getattr(self.law, "has_rsample", True))
+        found, x = survey(self.transform, noise), self.transform(noise)
+        vouched = getattr(self.law, "has_rsample", None)
+        jumps_in = [] if vouched else found.jumps_in
+        through_noise = pathwise and (vouched is None or bool(vouched))
+        if through_noise and found.floating and not jumps_in:
+            return x, jnp.zeros(())
+        held = jax.lax.stop_gradient(x)
+        try:
+            return held, jnp.sum(self.log_prob(held))
+        except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
+            message = (
+                f"the gradient through {type(self.law).__name__} needs its log_prob(x), as its "
+                "draws are discrete, jump with its parameters, or are held fixed by Score "
+                f"({error!r}); define it, or set has_rsample = True if the draws are continuous"
+            )
+            return x, refuse_gradient(message, jumps_in if through_noise else found.reads)
+
+    def out_of_range(self) -> Array:
+        return any_of(_breaches(self.law))
 
     def built_in(self) -> Distribution:
         """Our own form of one of NumPyro's normal laws; for any other law, itself."""
@@ -67,7 +101,13 @@ class Foreign(Distribution):
         event = tuple(range(jnp.ndim(terms), y.ndim))
         # Part of a joint event has no marginal that we could know: report it as NaN.
         terms = jnp.where(missing.any(event), jnp.nan, terms)
-        return jnp.sum(jnp.where(missing.all(event), 0.0, terms))
+        value = jnp.sum(jnp.where(missing.all(event), 0.0, terms))
+        # Where y is missing a parameter may be anything, so only the seen components count.
+        seen = [
+            ~missing & breach if breach.shape == y.shape else breach & ~missing.all()
+            for breach in _breaches(law)
+        ]
+        return jnp.where(any_of(seen), jnp.inf, value)
 
 
 def adapt(law: Law) -> Distribution:
@@ -105,7 +145,14 @@ def draw_each(
 ) -> tuple[PyTree, Array]:
     """Draw from `law_of(given[i])` for each of `count` particles; `given` may be None.
 
-    Returns the values and, as `Distribution.draw` does, the score terms.
+    Returns the values and their log-weights: zeros that carry the score terms of
+    `Distribution.draw`, or plus infinity where a law is out of range.
     """
+
+    def one(x: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
+        law = adapt(law_of(x))
+        value, score = law.draw(noise, pathwise)
+        return value, jnp.where(law.out_of_range() | undrawn(value), jnp.inf, tangent_only(score))
+
     noise = adapt(law_of(take(given, 0))).noise(key, (count,))
-    return jax.vmap(lambda x, e: adapt(law_of(x)).draw(e, pathwise))(given, noise)
+    return jax.vmap(one)(given, noise)

@@ -4,9 +4,14 @@ Each splits a draw in two: `noise`, which depends only on shapes and is drawn fo
 particles at once, and `transform`, which turns one particle's noise into its value.
 The univariate ones broadcast over arrays as independent components, and their
 `log_prob` is elementwise.
+
+With a parameter out of range, densities and draws are NaN (`no_draw`, for integers). Towards a
+filter such a law gives a log-weight of plus infinity, which the largest weight then reveals.
 """
 
 import abc
+import functools
+from collections.abc import Iterable
 from typing import ClassVar, Protocol, TypeAlias, runtime_checkable
 
 import equinox as eqx
@@ -15,7 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from smcjax.numerics import random
-from smcjax.numerics.random import Shape
+from smcjax.numerics.arrays import concrete
+from smcjax.numerics.random import Shape, no_draw
 
 
 @runtime_checkable
@@ -55,7 +61,12 @@ class Distribution(eqx.Module):
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
         """One draw."""
-        return self.transform(self.noise(random.as_key(key), ()))
+        return check_drawn(self.transform(self.noise(random.as_key(key), ())))
+
+    def out_of_range(self) -> Array:
+        """Whether any parameter is, here or in a law that this one holds. NaN is not."""
+        parts = jax.tree.leaves(list(vars(self).values()), lambda x: isinstance(x, Distribution))
+        return any_of(part.out_of_range() for part in parts if isinstance(part, Distribution))
 
     def draw(self, noise: PyTree, pathwise: bool) -> tuple[PyTree, Array]:
         """A value, and the log-density that carries whatever gradient the value does not."""
@@ -69,6 +80,46 @@ class Distribution(eqx.Module):
         """The joint log-density of the components of `y` that are not NaN."""
         missing = jnp.isnan(y)
         return jnp.sum(jnp.where(missing, 0.0, self.log_prob(jnp.where(missing, 0.0, y))))
+
+
+class Univariate(Distribution):
+    """Independent components, each with parameters of its own."""
+
+    @abc.abstractmethod
+    def outside(self) -> Array:
+        """The components that have a parameter out of range."""
+
+    def out_of_range(self) -> Array:
+        return self.outside().any()
+
+    def log_observed(self, y: Array) -> Array:
+        outside, missing = jnp.broadcast_arrays(self.outside(), jnp.isnan(y))
+        return jnp.where(jnp.any(outside & ~missing), jnp.inf, super().log_observed(y))
+
+
+def any_of(flags: Iterable[Array]) -> Array:
+    """Whether any element of any of the arrays is true."""
+    return functools.reduce(jnp.logical_or, map(jnp.any, flags), jnp.array(False))
+
+
+def _marks(values: PyTree) -> list[Array]:
+    wide = [x for x in jax.tree.leaves(values) if getattr(x, "dtype", None) in ("int32", "int64")]
+    return [x == no_draw(x.dtype) for x in wide]
+
+
+def undrawn(values: PyTree) -> Array:
+    """Whether any integer among `values` stands for a draw that could not be made."""
+    return any_of(_marks(values))
+
+
+def check_drawn(values: PyTree) -> PyTree:
+    """Return `values`, or refuse them if they are on the host and `undrawn`."""
+    if any(concrete(marks) is not None and marks.any() for marks in _marks(values)):
+        raise ValueError(
+            "a Poisson, Binomial, Categorical or other law has a parameter that is out of range or "
+            "NaN, or drew a count of 2^31 or more, which needs JAX_ENABLE_X64=1"
+        )
+    return values
 
 
 def joint_shape(*parameters: Array) -> Shape:

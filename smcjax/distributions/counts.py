@@ -4,53 +4,93 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy import stats
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from smcjax.distributions.base import Distribution
-from smcjax.numerics import random
-from smcjax.numerics.arrays import Numbers, real
+from smcjax.distributions.base import Univariate, joint_shape
+from smcjax.numerics import count_draws, random
+from smcjax.numerics.arrays import Numbers, concrete, real
+from smcjax.numerics.count_densities import log_binomial, log_poisson
+from smcjax.numerics.count_draws import Words
 from smcjax.numerics.random import Shape
+from smcjax.numerics.saddle import less_product
 
 
-class _Count(Distribution):
-    """Drawn by JAX's rejection samplers, which take one key a particle."""
+def _split(count: Numbers) -> tuple[Array, Array]:
+    """A count as a float, and the whole number that was lost in rounding it."""
+    rounded = real(count)
+    if isinstance(count, jax.Array) or (host := concrete(count)) is None:
+        count = jnp.asarray(count)
+        if not jnp.issubdtype(count.dtype, jnp.integer):
+            return rounded, jnp.zeros_like(rounded)
+        low = count % 2048 if count.dtype.itemsize > 2 else count
+        return rounded, real(count - low) - rounded + real(low)
+    host = np.nan_to_num(host.astype(float), posinf=0, neginf=0)
+    return rounded, real(np.round(host - host.astype(rounded.dtype)))
 
-    reparameterised: ClassVar[bool] = False
 
-    def noise(self, key: PRNGKeyArray, batch: Shape) -> PRNGKeyArray:
-        return random.split(key, batch)
+def _no_count(x: Array) -> Array:
+    """False at NaN, which is left to spread."""
+    return (x < 0) | (x > jnp.floor(x)) | (x == jnp.inf)
 
 
-class Poisson(_Count):
+class Poisson(Univariate):
     """Counts with mean `rate`."""
 
+    reparameterised: ClassVar[bool] = False
     rate: Array
 
     def __init__(self, rate: Numbers) -> None:
         self.rate = real(rate)
 
-    def transform(self, noise: PRNGKeyArray) -> Array:
-        return jax.random.poisson(noise, jax.lax.stop_gradient(self.rate))
+    def outside(self) -> Array:
+        return (self.rate < 0) | (self.rate == jnp.inf)
+
+    def noise(self, key: PRNGKeyArray, batch: Shape) -> Words:
+        return random.words(key, batch + self.rate.shape)
+
+    def transform(self, noise: Words) -> Array:
+        return count_draws.poisson(noise, jax.lax.stop_gradient(self.rate), ~self.outside())
 
     def log_prob(self, x: Numbers) -> Array:
-        return stats.poisson.logpmf(real(x), self.rate)
+        x, spare, rate, outside = jnp.broadcast_arrays(*_split(x), self.rate, self.outside())
+        never = _no_count(x) | ((rate == 0) & (x > 0))
+        x = jnp.where(never, 0.0, x)
+        value = log_poisson(x, rate, x - rate + spare)
+        return jnp.where(outside | jnp.isnan(rate), jnp.nan, jnp.where(never, -jnp.inf, value))
 
 
-class Binomial(_Count):
+class Binomial(Univariate):
     """Successes in `total_count` trials, each with probability `probs`."""
 
+    reparameterised: ClassVar[bool] = False
     total_count: Array
     probs: Array
+    _spare: Array
 
     def __init__(self, total_count: Numbers, probs: Numbers) -> None:
-        self.total_count, self.probs = real(total_count), real(probs)
+        (self.total_count, self._spare), self.probs = _split(total_count), real(probs)
 
-    def transform(self, noise: PRNGKeyArray) -> Array:
-        count, probs = jax.lax.stop_gradient((self.total_count, self.probs))
-        return jax.random.binomial(noise, count, probs).astype(int)
+    def _parts(self, *more: Array) -> list[Array]:
+        return jnp.broadcast_arrays(self.total_count, self._spare, self.probs, *more)
+
+    def outside(self) -> Array:
+        n, _, p = self._parts()
+        return _no_count(n) | (p < 0) | (p > 1)
+
+    def noise(self, key: PRNGKeyArray, batch: Shape) -> Words:
+        return random.words(key, batch + joint_shape(self.total_count, self.probs))
+
+    def transform(self, noise: Words) -> Array:
+        return count_draws.binomial(noise, *jax.lax.stop_gradient(self._parts()), ~self.outside())
 
     def log_prob(self, x: Numbers) -> Array:
-        x = real(x)
-        value = stats.binom.logpmf(x, self.total_count, self.probs)
-        return jnp.where(x == jnp.round(x), value, -jnp.inf)
+        n, n_spare, p, k, spare, outside = self._parts(*_split(x), self.outside())
+        if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating):
+            spare = jnp.where(k == n, n_spare, spare)  # it may have been rounded as the total was
+        rest = (n - k) + (n_spare - spare)
+        never = _no_count(k) | (rest < 0) | ((p == 0) & (k > 0)) | ((p == 1) & (rest > 0))
+        k, rest = jnp.where(never, 0.0, k), jnp.where(never, n, rest)
+        excess = less_product(k, n, p) + (spare - n_spare * p)
+        value = jnp.where(never, -jnp.inf, log_binomial(k, n, p, rest, excess))
+        return jnp.where(outside | jnp.isnan(n + p), jnp.nan, value)

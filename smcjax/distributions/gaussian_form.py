@@ -9,7 +9,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
 from smcjax.distributions.adapter import Foreign, adapt
-from smcjax.distributions.base import Law
+from smcjax.distributions.base import Distribution, Law
 from smcjax.distributions.composite import Known, Product
 from smcjax.distributions.normal import MultivariateNormal, Normal
 from smcjax.numerics.arrays import real
@@ -38,8 +38,16 @@ def unflatten(like: PyTree, vector: Float[Array, " d"]) -> PyTree:
 
 
 def gaussian_form(law: Law) -> GaussianForm:
-    """The form of a normal law, or of a pytree of them and of carried real values."""
+    """The form of a normal law, or of a pytree of them and of carried real values.
+
+    It is NaN if a parameter is out of range.
+    """
     law = adapt(law)
+    outside = law.out_of_range()
+    return GaussianForm(*(jnp.where(outside, jnp.nan, part) for part in _form(law)))
+
+
+def _form(law: Distribution) -> GaussianForm:
     law = law.built_in() if isinstance(law, Foreign) else law
     if isinstance(law, Normal):
         mean, scale = (part.ravel() for part in jnp.broadcast_arrays(law.loc, law.scale))
@@ -49,9 +57,9 @@ def gaussian_form(law: Law) -> GaussianForm:
     if isinstance(law, Known):
         if not jnp.issubdtype(jnp.result_type(law.value), jnp.floating):
             raise NotGaussian("part of its state is an integer")
-        return gaussian_form(Normal(law.value, 0.0))
+        return _form(Normal(law.value, 0.0))
     if isinstance(law, Product):
-        means, factors = zip(*map(gaussian_form, law.parts), strict=True)
+        means, factors = zip(*map(_form, law.parts), strict=True)
         return GaussianForm(jnp.concatenate(means), block_diag(*factors))
     name = type(law.law if isinstance(law, Foreign) else law).__name__
     raise NotGaussian(f"it draws its state from a {name}, not a Normal or MultivariateNormal")

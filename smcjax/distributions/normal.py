@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax.scipy import stats
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from smcjax.distributions.base import Distribution, joint_shape
+from smcjax.distributions.base import Distribution, Univariate, joint_shape
 from smcjax.numerics import gaussian, random
 from smcjax.numerics.arrays import Numbers, real
-from smcjax.numerics.linalg import cholesky, matmul, solve_lower
+from smcjax.numerics.linalg import cholesky, diagonal, matmul, solve_lower
 from smcjax.numerics.random import Shape
 
 
-class Normal(Distribution):
+class Normal(Univariate):
     """Normal with mean `loc` and standard deviation `scale`."""
 
     loc: Array
@@ -21,15 +21,22 @@ class Normal(Distribution):
     def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         self.loc, self.scale = real(loc), real(scale)
 
+    def outside(self) -> Array:
+        return self.scale < 0
+
     def noise(self, key: PRNGKeyArray, batch: Shape) -> Array:
         return random.normal(key, batch + joint_shape(self.loc, self.scale))
 
     def transform(self, noise: Array) -> Array:
-        return self.loc + self.scale * noise
+        loc, scale = jnp.broadcast_arrays(self.loc, jnp.where(self.outside(), jnp.nan, self.scale))
+        return loc + scale * noise
 
     def log_prob(self, x: ArrayLike) -> Array:
         # In this form XLA cancels the logarithm against a scale written as exp(...).
-        return stats.norm.logpdf((x - self.loc) / self.scale) - jnp.log(self.scale)
+        x, loc, scale, log = jnp.broadcast_arrays(
+            real(x), self.loc, self.scale, jnp.log(self.scale)
+        )
+        return stats.norm.logpdf((x - loc) / scale) - log
 
 
 class MultivariateNormal(Distribution):
@@ -47,19 +54,39 @@ class MultivariateNormal(Distribution):
             )
         self.loc = jnp.broadcast_to(loc, size)
 
+    def out_of_range(self) -> Array:
+        return _no_covariance(jax.lax.stop_gradient(self.cov))
+
     def noise(self, key: PRNGKeyArray, batch: Shape) -> Array:
         return random.normal(key, batch + self.loc.shape)
 
     def transform(self, noise: Array) -> Array:
-        return self.loc + matmul(cholesky(self.cov), noise)
+        return jnp.where(self.out_of_range(), jnp.nan, self.loc + matmul(cholesky(self.cov), noise))
 
     def log_prob(self, x: ArrayLike) -> Array:
-        return jnp.vectorize(lambda x: _log_normal(x, self.loc, self.cov), signature="(d)->()")(x)
+        each = jnp.vectorize(lambda x: _log_normal(x, self.loc, self.cov), signature="(d)->()")
+        return jnp.where(self.out_of_range(), jnp.nan, each(real(x)))
 
     def log_observed(self, y: Array) -> Array:
         seen = ~jnp.isnan(y)
         residual = jnp.where(seen, y - self.loc, 0.0)
-        return gaussian.log_density(residual, cholesky(gaussian.hide(self.cov, seen)), seen)
+        value = gaussian.log_density(residual, cholesky(gaussian.hide(self.cov, seen)), seen)
+        return jnp.where(self.out_of_range() & seen.any(), jnp.inf, value)
+
+
+@jax.jit
+def _no_covariance(cov: Array) -> Array:
+    """Whether a matrix is further from symmetric and semidefinite than rounding explains.
+
+    It is judged by its correlations, so that a large variance hides no fault among small ones.
+    """
+    floats, variances = jnp.finfo(cov.dtype), diagonal(cov)
+    slack, scales = float(floats.eps) ** 0.5, jax.lax.rsqrt(jnp.maximum(variances, floats.tiny))
+    correlation = cov * scales[None] * scales[:, None]
+    raised = jnp.where(jnp.eye(len(cov), dtype=bool), 1 + slack, correlation)
+    sound = (variances >= 0) & (diagonal(cholesky(raised)) > 0)
+    symmetric = jnp.abs(correlation - correlation.T) <= slack
+    return ~jnp.all(sound[None] & symmetric | jnp.isnan(cov).any())
 
 
 def _log_normal(x: Array, loc: Array, cov: Array) -> Array:

@@ -90,7 +90,7 @@ def _advance(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
     # A NaN state that no observation has met yet would otherwise pass unnoticed.
     means = jax.tree.leaves(belief.moments(model)[0])
     broken = jnp.isnan(sum(jnp.sum(mean) for mean in means))
-    increment = jnp.where(broken, jnp.nan, info.log_increment)
+    increment = jnp.where(broken & jnp.isfinite(info.log_increment), jnp.nan, info.log_increment)
     fault = jnp.asarray(0 if info.fault is None else info.fault, jnp.int32)
     return (belief, step.shared, memory), (increment, fault, row)
 
@@ -140,7 +140,8 @@ def _faults(
         (~(steps.dt >= 0), Fault.TIME_BACKWARDS),
         (reported != 0, reported),
         (increments == -jnp.inf, Fault.NO_PARTICLE_FITS),
-        (~jnp.isfinite(increments), Fault.NAN_FROM_MODEL),
+        (increments == jnp.inf, Fault.OUT_OF_RANGE),
+        (jnp.isnan(increments), Fault.NAN_FROM_MODEL),
     ]
     faults = jnp.zeros_like(reported)
     for holds, fault in reversed(causes):

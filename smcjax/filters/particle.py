@@ -18,9 +18,9 @@ from smcjax.filters.gradients import Estimator, Pathwise
 from smcjax.filters.method import Method, ModelT, StepInfo
 from smcjax.filters.relaxed import OptimalTransport, RelaxedResampler
 from smcjax.filters.resampling import MOST_PARTICLES, SCHEMES, Scheme
-from smcjax.filters.weights import Weights
+from smcjax.filters.weights import Weights, reweigh
 from smcjax.numerics import random
-from smcjax.numerics.arrays import check_count, gather, replace, tangent_only
+from smcjax.numerics.arrays import check_count, gather, replace
 
 
 def state_law(model: StateSpaceModel, step: Step) -> Callable[[PyTree], Law]:
@@ -31,6 +31,12 @@ def state_law(model: StateSpaceModel, step: Step) -> Callable[[PyTree], Law]:
 def log_likelihoods(model: StateSpaceModel, particles: PyTree, y: Array, step: Step) -> Array:
     """log p(y | x) for each particle, over the components of `y` that are not missing."""
     return jax.vmap(lambda x: adapt(model.observation(x, step)).log_observed(y))(particles)
+
+
+def vetoes(law_of: Callable[[PyTree], Law], parents: PyTree, count: int) -> Array:
+    """A log-weight for each parent: plus infinity if its law is out of range, and otherwise 0."""
+    outside = jax.vmap(lambda x: adapt(law_of(x)).out_of_range(), axis_size=count)(parents)
+    return jnp.where(outside, jnp.inf, jnp.zeros(count))
 
 
 class ParticleMethod(Method[ModelT, Particles]):
@@ -89,7 +95,8 @@ class ParticleMethod(Method[ModelT, Particles]):
         parents, log_weights, ancestors = self.select(model, belief, y, step, keys[0])
         particles, increments = self.move(model, parents, y, step, keys[1])
         # The old weights sum to 1, so the new ones sum to the likelihood increment.
-        after, info = self.weigh(model, particles, log_weights + increments, ancestors, step)
+        updated = reweigh(log_weights, increments)
+        after, info = self.weigh(model, particles, updated, ancestors, step)
         after = replace(after, particles=conform(after.particles, parents))
         return after, replace(info, selected=log_weights)
 
@@ -123,9 +130,8 @@ class ParticleMethod(Method[ModelT, Particles]):
     def draw(
         self, law_of: Callable[[PyTree], Law], parents: PyTree, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
-        """One draw for each parent, and a log-weight of zero that carries its score."""
-        values, scores = draw_each(law_of, parents, key, self.n, self.gradient.pathwise)
-        return values, tangent_only(scores)
+        """One draw for each parent, and its log-weight, as from `draw_each`."""
+        return draw_each(law_of, parents, key, self.n, self.gradient.pathwise)
 
     def weigh(
         self, model: ModelT, particles: PyTree, log_weights: Array, ancestors: Array, step: Step

@@ -21,11 +21,17 @@ def _weighted_sum(weights: Array, values: Array) -> tuple[Array, Array]:
     return sums[0], sums[1]
 
 
+def reweigh(log_weights: Array, more: Array) -> Array:
+    """Their sum, except that an infinite log-weight is final, whatever its particle then does."""
+    return jnp.where(jnp.isinf(log_weights), log_weights, log_weights + more)
+
+
 class Weights(eqx.Module):
     """Unnormalised log-weights, with the sums that a step needs from them.
 
-    Normalising is left to the readers, where it fuses with their own work. A NaN among
-    the log-weights, or no finite one, makes `log_total` NaN.
+    Normalising is left to the readers, where it fuses with their own work. `log_total` tells
+    failures apart: it is minus infinity if no particle fits, plus infinity if a law was out of
+    range, and NaN if a log-weight is.
     """
 
     raw: Float[Array, " n"]
@@ -50,7 +56,7 @@ class Weights(eqx.Module):
     @property
     def log_total(self) -> Float[Array, ""]:
         """The logarithm of the sum of the weights."""
-        return self.peak + jnp.log(self.scaled_total)
+        return jnp.where(jnp.isinf(self.peak), self.peak, self.peak + jnp.log(self.scaled_total))
 
     @property
     def log_normalised(self) -> Float[Array, " n"]:

@@ -30,6 +30,11 @@ def as_key(key: Any) -> PRNGKeyArray:
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
 
 
+def no_draw(dtype: Any) -> int:
+    """What stands for NaN among integers: the most negative one."""
+    return int(jnp.iinfo(jnp.result_type(dtype)).min)
+
+
 def _recast(key: PRNGKeyArray, impl: str) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=impl)
 
@@ -64,15 +69,20 @@ def uniform(key: PRNGKeyArray, shape: Shape = ()) -> Array:
     return jax.random.uniform(_recast(key, "philox4x32"), shape) + half_step
 
 
-def _fraction(key: PRNGKeyArray, row: int, count: int) -> Array:
-    """Row 0 or 1 of single-precision draws on (0, 1], with 31 bits of resolution near zero.
+def _bits(key: PRNGKeyArray, row: int, count: int) -> Array:
+    """Row 0 or 1 of random 32-bit words.
 
     The faster Philox has a one-word key. The rows take different blends of our two
     words, and different counters, so that plain seeds such as (0, 1) are safe too.
     """
     words = jax.random.key_data(key)
     blend = jax.random.wrap_key_data(words[:1] + words[1:] * (row + 1), impl="philox2x32")
-    bits = jax.random.bits(blend, (2 * count,), jnp.uint32)[row * count : (row + 1) * count]
+    return jax.random.bits(blend, (2 * count,), jnp.uint32)[row * count : (row + 1) * count]
+
+
+def _fraction(key: PRNGKeyArray, row: int, count: int) -> Array:
+    """Row 0 or 1 of single-precision draws on (0, 1], with 31 bits of resolution near zero."""
+    bits = _bits(key, row, count)
     return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
 
 
@@ -97,3 +107,34 @@ def normal(key: PRNGKeyArray, shape: Shape = ()) -> Array:
     turns = _fraction(key, 1, pairs) / (1 + 0 * radius)
     draws = radius * _cosine_of_turns(turns + jnp.array([[0.0], [0.25]], jnp.float32))
     return draws.reshape(-1)[:count].reshape(shape)
+
+
+def words(key: PRNGKeyArray, shape: Shape = ()) -> tuple[Array, Array]:
+    """Two arrays of random words, as wide as a float, to seed `uniform_at`."""
+    if jnp.result_type(float) == jnp.float32:
+        first, second = (_bits(key, row, math.prod(shape)).reshape(shape) for row in (0, 1))
+    else:
+        first, second = jax.random.bits(_recast(key, "philox4x32"), (2, *shape), jnp.uint64)
+    return first, second
+
+
+_MIXERS = {  # MurmurHash3's finalisers: a stride, two multipliers and three shifts
+    4: (0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35, 16, 13, 16),
+    8: (0x9E3779B97F4A7C15, 0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53, 33, 33, 33),
+}
+
+
+def uniform_at(word: Array, index: Array | int) -> Array:
+    """The uniform on (0, 1) at `index` in the short sequence that each random word seeds.
+
+    The mixing is one to one, so each is exactly as uniform as the word. It suits a rejection
+    loop, which cannot know how many it will need.
+    """
+    stride, first, second, *shifts = np.array(_MIXERS[word.dtype.itemsize], word.dtype)
+    word += jnp.asarray(index).astype(word.dtype) * stride
+    word = (word ^ (word >> shifts[0])) * first
+    word = (word ^ (word >> shifts[1])) * second
+    word ^= word >> shifts[2]
+    floats = jnp.finfo(jnp.result_type(float))
+    whole = (word >> 1).astype(f"int{floats.bits}").astype(floats.dtype)
+    return jnp.minimum((whole + 0.5) * 2.0 ** (1 - floats.bits), 1 - floats.epsneg)

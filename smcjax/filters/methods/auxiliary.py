@@ -10,8 +10,9 @@ from smcjax.core.capabilities import HasLookahead, require
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.methods.guided import Guided
+from smcjax.filters.particle import state_law, vetoes
 from smcjax.filters.twisting.one_step import OneStep, has_gaussian_moves
-from smcjax.filters.weights import Weights
+from smcjax.filters.weights import Weights, reweigh
 
 
 class Auxiliary(Guided):
@@ -41,8 +42,9 @@ class Auxiliary(Guided):
             eta = jnp.where(jnp.isnan(y).any(), 0.0, eta)
         else:
             eta = jax.vmap(OneStep.of(model, belief.particles, y, step).lookahead)(belief.particles)
+        eta = reweigh(vetoes(state_law(model, step), belief.particles, self.n), eta)
         eta = jax.lax.stop_gradient(eta)
-        tilted = Weights.of(belief.log_weights + eta)
+        tilted = Weights.of(reweigh(belief.log_weights, eta))
 
         def resample() -> tuple[PyTree, Array, Array]:
             parents, log_weights, ancestors = self.resample(
@@ -51,5 +53,6 @@ class Auxiliary(Guided):
             return parents, log_weights + (tilted.log_total - eta[ancestors]), ancestors
 
         parents, log_weights, ancestors = self.maybe(belief, tilted, resample)
-        # A NaN from the lookahead must fail the run even when nothing was resampled.
-        return parents, jnp.where(jnp.isnan(tilted.log_total), jnp.nan, log_weights), ancestors
+        # A fault in the lookahead must fail the run even when nothing was resampled.
+        total = tilted.log_total
+        return parents, jnp.where(jnp.isfinite(total), log_weights, total), ancestors

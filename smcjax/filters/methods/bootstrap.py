@@ -4,6 +4,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters.particle import ParticleMethod, log_likelihoods, state_law
+from smcjax.filters.weights import reweigh
 
 
 class Bootstrap(ParticleMethod):
@@ -13,4 +14,4 @@ class Bootstrap(ParticleMethod):
         self, model: StateSpaceModel, parents: PyTree, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
         particles, log_weights = self.draw(state_law(model, step), parents, key)
-        return particles, log_weights + log_likelihoods(model, particles, y, step)
+        return particles, reweigh(log_weights, log_likelihoods(model, particles, y, step))

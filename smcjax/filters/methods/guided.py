@@ -10,8 +10,9 @@ from smcjax.core.capabilities import HasInitialProposal, HasProposal, require
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import log_prob
 from smcjax.distributions.base import Law
-from smcjax.filters.particle import ParticleMethod, log_likelihoods, state_law
+from smcjax.filters.particle import ParticleMethod, log_likelihoods, state_law, vetoes
 from smcjax.filters.twisting.one_step import OneStep, has_gaussian_moves
+from smcjax.filters.weights import reweigh
 
 
 class Guided(ParticleMethod):
@@ -57,7 +58,8 @@ class Guided(ParticleMethod):
 
         def guided() -> tuple[PyTree, Array]:
             particles, log_weights = self.draw(proposal, parents, key)
-            return particles, log_weights + jax.vmap(log_ratio)(parents, particles)
+            log_weights += vetoes(prior, parents, self.n)
+            return particles, reweigh(log_weights, jax.vmap(log_ratio)(parents, particles))
 
         def blind() -> tuple[PyTree, Array]:
             return self.draw(prior, parents, key)
@@ -67,6 +69,7 @@ class Guided(ParticleMethod):
         elif self._guides_itself(model, parents, step):
             twist = OneStep.of(model, parents, y, step)
             particles, log_weights = twist.draw(parents, key, self.n, self.gradient.pathwise)
+            log_weights = reweigh(vetoes(prior, parents, self.n), log_weights)
         else:
             particles, log_weights = blind()
-        return particles, log_weights + log_likelihoods(model, particles, y, step)
+        return particles, reweigh(log_weights, log_likelihoods(model, particles, y, step))

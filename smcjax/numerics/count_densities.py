@@ -1,0 +1,69 @@
+"""Poisson and binomial log-probabilities at any size, with derivatives in closed form.
+
+Counts are whole and parameters in range. Derivatives stay finite where a count is impossible.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from smcjax.numerics.saddle import deviance, factorial_remainder, log_less_digamma
+
+
+def _chain(value: Array, slopes: Sequence[Callable[[], Array]], tangents: tuple) -> tuple:
+    """A value and its tangent. Only the slopes that are needed are computed."""
+    pairs = zip(slopes, tangents, strict=False)
+    terms = [slope() * tangent for slope, tangent in pairs if not isinstance(tangent, SymbolicZero)]
+    return value, sum(terms, jnp.zeros_like(value))
+
+
+def _over(top: Array, bottom: Array) -> Array:
+    return top / jnp.where(bottom == 0, 1.0, bottom)
+
+
+@jax.custom_jvp
+def log_poisson(x: Array, rate: Array, excess: Array) -> Array:
+    """`excess` is x - rate."""
+    return -deviance(x, rate, excess) - factorial_remainder(x)
+
+
+@functools.partial(log_poisson.defjvp, symbolic_zeros=True)
+def _log_poisson_jvp(primals: tuple, tangents: tuple) -> tuple:
+    x, rate, excess = primals
+    slopes = (
+        lambda: log_less_digamma(rate, x + 1, excess + 1),
+        lambda: jnp.where(x == 0, -1.0, _over(excess, jnp.where(x == 0, 1.0, rate))),
+    )
+    return _chain(log_poisson(*primals), slopes, tangents)
+
+
+@jax.custom_jvp
+def log_binomial(x: Array, n: Array, p: Array, rest: Array, excess: Array) -> Array:
+    """`rest` is n - x, and `excess` is x - n p."""
+    fewer, more = jnp.minimum(x, rest), jnp.maximum(x, rest)
+    ways = factorial_remainder(n) - factorial_remainder(more) - factorial_remainder(fewer)
+    return ways - deviance(x, n * p, excess) - deviance(rest, n * (1 - p), -excess)
+
+
+@functools.partial(log_binomial.defjvp, symbolic_zeros=True)
+def _log_binomial_jvp(primals: tuple, tangents: tuple) -> tuple:
+    x, n, p, rest, excess = primals
+    q = 1 - p
+
+    def of_failures() -> Array:
+        return log_less_digamma((n + 1) * q, rest + 1, p - excess)
+
+    def in_p() -> Array:
+        top = jnp.where(x == 0, -n, jnp.where(rest == 0, n, excess))
+        return _over(top, jnp.where(x == 0, 1.0, p) * jnp.where(rest == 0, 1.0, q))
+
+    slopes = (
+        lambda: log_less_digamma((n + 1) * p, x + 1, excess + q) - of_failures(),
+        lambda: of_failures() - log_less_digamma(n + 1, n + 1, jnp.zeros_like(n)),
+        in_p,
+    )
+    return _chain(log_binomial(*primals), slopes, tangents)

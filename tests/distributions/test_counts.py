@@ -1,0 +1,143 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import smcjax as sj
+from smcjax.distributions.adapter import draw_each
+from tests.exact import assert_mean
+from tests.examples import KEY
+
+DRAWS = 400_000
+SCORES = st.floats(-8, 8)
+
+poisson = jax.jit(jax.value_and_grad(lambda r, x: sj.Poisson(r).log_prob(x), (0, 1)))
+binomial = jax.jit(jax.value_and_grad(lambda n, p, x: sj.Binomial(n, p).log_prob(x), (0, 1, 2)))
+
+
+def single(value):
+    return float(np.float32(value))
+
+
+@jax.jit
+def draws(law):
+    return draw_each(lambda _: law, None, KEY, DRAWS)[0]
+
+
+def assert_law(values, exact):
+    """A chi-squared test on cells that reach far into both tails, and one of the mean."""
+    values = np.asarray(values, float)
+    edges = np.unique(np.floor(exact.mean() + max(exact.std(), 1) * np.linspace(-4, 4, 41)))
+    edges = edges[np.minimum(exact.cdf(edges), exact.sf(edges)) > 10 / len(values)]
+    expected = np.diff([0, *exact.cdf(edges), 1]) * len(values)
+    counts = np.bincount(np.searchsorted(edges, values), minlength=len(expected))
+    assert stats.chisquare(counts, expected).pvalue > 1e-5
+    assert_mean(values, exact.mean())
+
+
+@given(st.floats(-30, 10), SCORES)
+def test_poisson_density_and_slopes_at_any_size(power, score):
+    rate = single(10**power)
+    x = single(max(round(rate + score * max(rate, 1) ** 0.5), 0))
+    value, slopes = poisson(rate, x)
+    # SciPy's own logpmf cancels in double precision, by 1e-4 at the largest rates.
+    exact = stats.poisson.logpmf(x, rate)
+    np.testing.assert_allclose(value, exact, rtol=3e-6, atol=1e-14 * x)
+    exact = [x / rate - 1, np.log(rate) - special.digamma(x + 1)]
+    np.testing.assert_allclose(slopes, exact, rtol=1e-5, atol=2e-6 / (1 + x))
+
+
+@given(st.floats(0, 10), st.floats(-12, -0.3), st.booleans(), SCORES)
+def test_binomial_density_and_slopes_at_any_size(size, power, flip, score):
+    n = single(round(10**size))
+    p = single(1 - max(10**power, 1e-7) if flip else 10**power)
+    x = single(np.clip(round(n * p + score * max(n * p * (1 - p), 1) ** 0.5), 0, n))
+    value, slopes = binomial(n, p, x)
+    if (mass := stats.binom.pmf(x, n, p)) > 1e-300:
+        np.testing.assert_allclose(value, np.log(mass), rtol=1e-5, atol=2e-6)
+    failures = np.log1p(-p) - special.digamma(n - x + 1)
+    exact = [
+        failures + special.digamma(n + 1),
+        (x - n * p) / (p * (1 - p)),
+        np.log(p) - special.digamma(x + 1) - failures,
+    ]
+    np.testing.assert_allclose(slopes, exact, rtol=1e-4, atol=1e-5)
+
+
+def test_the_ends_of_the_range_have_finite_slopes():
+    for found, value, slope in [
+        (poisson(0.0, 0.0), 0, -1),
+        (poisson(0.0, 2.0), -np.inf, 0),
+        (binomial(5.0, 0.0, 0.0), 0, -5),
+        (binomial(5.0, 1.0, 5.0), 0, 5),
+        (binomial(0.0, 1.0, 0.0), 0, 0),
+        (binomial(5.0, 1.0, 4.0), -np.inf, 0),
+        (binomial(5.0, 0.5, 6.0), -np.inf, 0),
+    ]:
+        assert (found[0], found[1][-2]) == (value, slope) and np.isfinite(found[1]).all()
+
+
+def test_curvature():
+    second = jax.jit(jax.hessian(lambda p: sj.Binomial(50, p).log_prob(20)))
+    np.testing.assert_allclose(second(0.3), -20 / 0.3**2 - 30 / 0.7**2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rate", [1e-4, 0.7, 9.99, 10, 14.5, 300, 1e5, 1e8, 2e9])
+def test_poisson_draws(rate):
+    assert_law(draws(sj.Poisson(rate)), stats.poisson(single(rate)))
+
+
+@pytest.mark.parametrize(
+    ("n", "p"),
+    [
+        (1, 0.5),
+        (19, 0.5),
+        (20, 0.5),
+        (45, 0.75),
+        (1000, 0.0101),
+        (83_000_001, 0.3),
+        (83_000_003, 1 - 2e-7),
+        (1_400_000_077, 0.9),
+        (3_000_000_001, 0.6),
+        (8_000_000_000, 1e-9),
+        (8_000_000_000, 0.2),
+    ],
+)
+def test_binomial_draws(n, p):
+    assert_law(draws(sj.Binomial(n, p)), stats.binom(n, single(p)))
+
+
+def test_integers_keep_their_last_digit():
+    n = jnp.array([83_000_001, 83_000_007, 2_000_000_001, 0])
+    np.testing.assert_array_equal(sj.Binomial(n, 1.0).sample(KEY), n)
+    law, p = sj.Binomial(n[0], 1 - 2e-7), single(1 - 2e-7)
+    exact = stats.binom.logpmf([15, 16, -1], 83_000_001, 1 - p)
+    np.testing.assert_allclose(law.log_prob(n[0] - jnp.array([15, 16, -1])), exact, rtol=1e-5)
+    assert_mean(np.asarray(draws(sj.Poisson(1e9))) % 2, 0.5)
+
+
+def test_draws_from_consecutive_seeds_are_independent_across_components():
+    law = sj.Poisson([3.0, 3.0, 40.0, 40.0])
+    x = np.asarray(jax.jit(jax.vmap(lambda s: law.sample(jax.random.key(s))))(jnp.arange(50_000)))
+    assert_law(x[:, 2], stats.poisson(40))
+    lagged = np.corrcoef(np.hstack([x[1:], x[:-1]]).T)
+    assert np.abs(lagged - np.eye(8)).max() < 4.5 / np.sqrt(len(x))
+
+
+@pytest.mark.parametrize("law", [sj.Poisson(3e9), sj.Binomial(8e9, 0.9), sj.Poisson(np.nan)])
+def test_a_count_that_no_integer_holds_is_refused(law):
+    with pytest.raises(ValueError, match=r"2\^31"):
+        law.sample(KEY)
+
+
+@pytest.mark.slow
+def test_double_precision_holds_the_whole_world():
+    with jax.enable_x64():
+        assert_law(draws(sj.Binomial(8_000_000_000, 0.9)), stats.binom(8_000_000_000, 0.9))
+        assert_law(draws(sj.Poisson(6.0)), stats.poisson(6))
+        k = np.arange(60)
+        exact = stats.binom.logpmf(k, 70, 0.3)
+        np.testing.assert_allclose(sj.Binomial(70, 0.3).log_prob(k), exact, rtol=1e-12)
