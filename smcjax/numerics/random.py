@@ -105,7 +105,7 @@ def normal(key: PRNGKeyArray, shape: Shape = ()) -> Array:
     radius = jnp.sqrt(-2 * jnp.log(_fraction(key, 0, pairs)))
     # XLA stores a quotient rather than recompute it, so both halves share one hash.
     turns = _fraction(key, 1, pairs) / (1 + 0 * radius)
-    draws = radius * _cosine_of_turns(turns + jnp.array([[0.0], [0.25]], jnp.float32))
+    draws = radius[None] * _cosine_of_turns(turns[None] + jnp.array([[0.0], [0.25]], jnp.float32))
     return draws.reshape(-1)[:count].reshape(shape)
 
 

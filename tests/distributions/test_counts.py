@@ -47,6 +47,8 @@ def test_poisson_density_and_slopes_at_any_size(power, score):
     exact = stats.poisson.logpmf(x, rate)
     np.testing.assert_allclose(value, exact, rtol=3e-6, atol=1e-14 * x)
     exact = [x / rate - 1, np.log(rate) - special.digamma(x + 1)]
+    if x > 1e6:  # that difference cancels too, and digamma(x + 1) is log(x + 1/2) to 1 / (24 x^2)
+        exact[1] = np.log1p((rate - x - 0.5) / (x + 0.5))
     np.testing.assert_allclose(slopes, exact, rtol=1e-5, atol=2e-6 / (1 + x))
 
 
