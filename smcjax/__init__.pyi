@@ -1,6 +1,7 @@
 from . import io as io
 from .core.constraints import Interval as Interval
 from .core.constraints import Positive as Positive
+from .core.faults import Fault as Fault
 from .core.linear import ConditionallyGaussian as ConditionallyGaussian
 from .core.model import StateSpaceModel as StateSpaceModel
 from .core.model import Step as Step

@@ -12,6 +12,7 @@ from smcjax.cli.data import Data, report
 from smcjax.cli.filter_reports import Reports
 from smcjax.cli.options import After, Input, Output
 from smcjax.cli.programs import kept
+from smcjax.core.faults import Fault
 from smcjax.filters.defaults import default_method
 from smcjax.filters.engine import Problem
 from smcjax.filters.pieces import run_in_pieces
@@ -24,10 +25,8 @@ from smcjax.numerics.arrays import check_count
 def check_health(result: FilterResult, data: Data, particles: int) -> dict[str, Any]:
     """Refuse a failed run, warn of a collapsed one, and describe its weakest step."""
     if not result.ok:
-        raise ValueError(
-            f"no particle can explain the observation at {data.time(int(result.failed_at))}; "
-            "check that value and the parameters"
-        )
+        where = data.time(int(result.failed_at))
+        raise ValueError(Fault(int(result.reason)).describe(str(where)))
     ess = np.asarray(result.ess)
     worst, collapsed = int(ess.argmin()), int((ess < max(particles / 100, 1.5)).sum())
     if collapsed:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from smcjax.core.capabilities import HasHorizon
 from smcjax.core.centring import centre
+from smcjax.core.faults import Fault
 from smcjax.core.model import StateSpaceModel, Step, explaining_inputs
 from smcjax.core.parameters import in_range
 from smcjax.core.series import Schedule
@@ -89,7 +90,9 @@ def _advance(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
     # A NaN state that no observation has met yet would otherwise pass unnoticed.
     means = jax.tree.leaves(belief.moments(model)[0])
     broken = jnp.isnan(sum(jnp.sum(mean) for mean in means))
-    return (belief, step.shared, memory), (jnp.where(broken, jnp.nan, info.log_increment), row)
+    increment = jnp.where(broken, jnp.nan, info.log_increment)
+    fault = jnp.asarray(0 if info.fault is None else info.fault, jnp.int32)
+    return (belief, step.shared, memory), (increment, fault, row)
 
 
 def _scan(fixed: tuple, carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
@@ -125,6 +128,26 @@ def admissible(problem: Problem, steps: Step) -> Bool[Array, " t"]:
     return in_range(problem.model) & (steps.dt >= 0)
 
 
+def _faults(
+    problem: Problem, model: StateSpaceModel, steps: Step, increments: Array, reported: Array
+) -> Int[Array, " t"]:
+    """Each step's fault. A cause takes precedence over its symptoms."""
+    start = problem.start
+    resumes = start is None or model.resumes(start.position.shared)
+    causes = [
+        (~jnp.asarray(in_range(problem.model)), Fault.OUT_OF_RANGE),
+        (jnp.logical_not(resumes), Fault.CANNOT_RESUME),
+        (~(steps.dt >= 0), Fault.TIME_BACKWARDS),
+        (reported != 0, reported),
+        (increments == -jnp.inf, Fault.NO_PARTICLE_FITS),
+        (~jnp.isfinite(increments), Fault.NAN_FROM_MODEL),
+    ]
+    faults = jnp.zeros_like(reported)
+    for holds, fault in reversed(causes):
+        faults = jnp.where(holds, jnp.asarray(fault, jnp.int32), faults)
+    return faults
+
+
 def run(problem: Problem, recorder: Recorder) -> Run:
     """Filter a series, keeping what `recorder` makes of each step."""
     start, (model, method, y, steps, origin) = problem.start, stage(problem)
@@ -135,17 +158,17 @@ def run(problem: Problem, recorder: Recorder) -> Run:
     if start is None:
         carry, head = _advance(fixed, (None, None, None), take(inputs, 0))
         carry, tail = _scan(fixed, carry, take(inputs, slice(1, None)))
-        increments, rows = join([take(head, None), tail])
+        increments, reported, rows = join([take(head, None), tail])
     else:
         carry = (start.belief, start.position.shared, None)
-        carry, (increments, rows) = _scan(fixed, carry, inputs)
+        carry, (increments, reported, rows) = _scan(fixed, carry, inputs)
 
-    bad = ~jnp.isfinite(increments) | ~admissible(problem, steps)
+    faults = _faults(problem, model, steps, increments, reported)
+    first = jnp.argmax(faults != 0)
+    reason = faults[first]
+    failed_at = jnp.where(reason != 0, steps.index[first], -1).astype(jnp.int32)
     if start is not None:
-        bad |= jnp.logical_not(model.resumes(start.position.shared))
-    # Unsigned, -1 sorts last.
-    failed_at = jnp.where(bad, steps.index, -1).astype(jnp.uint32).min().astype(jnp.int32)
-    if start is not None:
+        reason = jnp.where(start.failed_at >= 0, start.reason, reason)
         failed_at = jnp.where(start.failed_at >= 0, start.failed_at, failed_at)
     failed = (failed_at >= 0) & (steps.index >= failed_at)
 
@@ -156,5 +179,5 @@ def run(problem: Problem, recorder: Recorder) -> Run:
 
     belief, shared, memory = carry
     position = problem.schedule.end(steps, y[-1], shared)
-    state = FilterState(belief, position, origin, problem.key, evidence, failed_at)
+    state = FilterState(belief, position, origin, problem.key, evidence, failed_at, reason)
     return Run(model, state, jnp.where(failed, -jnp.inf, increments), failed, rows, memory)

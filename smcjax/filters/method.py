@@ -41,6 +41,7 @@ class StepInfo(eqx.Module):
         extras: outputs particular to the method or the model.
         moves: each particle's linear transition, where its state is a Gaussian.
         selected: the log-weights after resampling and before the move.
+        fault: a `Fault` code. Any but `NONE` fails the run at this step, for that reason.
     """
 
     log_increment: Float[Array, ""]
@@ -49,6 +50,7 @@ class StepInfo(eqx.Module):
     extras: dict[str, PyTree] = eqx.field(default_factory=dict)
     moves: Affine | None = None
     selected: Float[Array, " n"] | None = None
+    fault: Int[Array, ""] | None = None
 
 
 ModelT = TypeVar("ModelT", bound=StateSpaceModel)

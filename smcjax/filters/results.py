@@ -4,8 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from smcjax.core.faults import Fault
 from smcjax.core.frames import Tabular
 from smcjax.core.series import Position
 from smcjax.filters.method import Belief
@@ -55,6 +58,7 @@ class FilterState(eqx.Module):
     key: PRNGKeyArray
     evidence: Float[Array, "2"]
     failed_at: Int[Array, ""]
+    reason: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.zeros((), jnp.int32))
 
 
 class FilterResult(Tabular):
@@ -65,7 +69,7 @@ class FilterResult(Tabular):
         log_increments: log p(y_t | y_0, ..., y_{t-1}); 0 where y_t is missing.
         mean, variance: of the state given the observations so far, by component.
         ess: the effective sample size after weighting.
-        ok: False if no particle could explain an observation, or the model gave NaN.
+        ok: False if a step failed; `reason` and `message` say why.
             From that step on, increments are minus infinity and summaries NaN.
         failed_at: that step's index, or -1.
         state: for `start=`.
@@ -94,3 +98,20 @@ class FilterResult(Tabular):
     quantiles: PyTree = None
     expectation: PyTree = None
     history: History | None = None
+
+    @property
+    def reason(self) -> Int[Array, ""]:
+        """The `Fault` code of the first failure, or 0."""
+        return self.state.reason
+
+    @property
+    def message(self) -> str:
+        """A sentence on why the run failed; for a batch, a line for each run that did."""
+        reasons, steps = np.asarray(self.reason), np.asarray(self.failed_at)
+        lines = [
+            (f"run {', '.join(map(str, run))}: " if run else "")
+            + Fault(int(reason)).describe(f"step {steps[run]}")
+            for run, reason in np.ndenumerate(reasons)
+            if reason
+        ]
+        return "\n".join(lines) or Fault.NONE.describe("")
