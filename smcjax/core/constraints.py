@@ -138,3 +138,19 @@ class Covariance(Constraint):
         scales = jnp.diagonal(factor)
         packed = jnp.tril(factor / scales[:, None], -1) + jnp.diag(jnp.log(scales))
         return packed[jnp.tril_indices(len(packed))] if value.ndim else packed[0, 0]
+
+
+class InitialCovariance(Covariance):
+    """A covariance whose variances may be infinite, for a diffuse start."""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}, infinite only on its diagonal"
+
+    def contains(self, value: Any) -> Any:
+        xp = value.__array_namespace__()
+        matrix = xp.atleast_2d(value)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            return False
+        flat = xp.diagonal(matrix) == float("inf")
+        tied = (flat[:, None] | flat[None]) & xp.isfinite(matrix)
+        return super().contains(xp.where(tied | xp.diag(flat), 0.0, matrix))

@@ -12,9 +12,10 @@ from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import adapt
 from smcjax.distributions.base import Distribution
 from smcjax.distributions.normal import MultivariateNormal, Normal
-from smcjax.numerics import gaussian, random
-from smcjax.numerics.arrays import safe_sqrt
-from smcjax.numerics.gaussian import Moments, as_affine, as_moments
+from smcjax.numerics import kalman, random
+from smcjax.numerics.arrays import real, safe_sqrt
+from smcjax.numerics.compensated import Pair, as_pair
+from smcjax.numerics.gaussian import Affine, Moments
 from smcjax.numerics.linalg import matmul
 from smcjax.numerics.random import Shape
 
@@ -22,12 +23,55 @@ from smcjax.numerics.random import Shape
 def normal_law(moments: Moments, scalar: bool) -> Distribution:
     """The distribution with these moments, of a scalar or of a vector."""
     if scalar:
-        return Normal(moments.mean[0], safe_sqrt(moments.cov[0, 0]))
+        variance = moments.cov[0, 0]
+        return Normal(moments.mean[0], jnp.where(variance < 0, jnp.nan, safe_sqrt(variance)))
     return MultivariateNormal(*moments)
 
 
-def _given(x: Array, triple: tuple) -> Moments:
-    move = as_affine(triple)
+def _shaped(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Insist on `shape`, apart from axes of length 1, which leave no doubt about the order."""
+    array = real(value)
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    return array.reshape(shape)
+
+
+def _affine(source: str, triple: tuple, rows: int, columns: int) -> Affine:
+    matrix, offset, cov = triple
+    offset = real(offset)
+    offset = jnp.broadcast_to(offset.reshape(()), rows) if offset.size == 1 else offset
+    cov = _shaped(f"the covariance from {source}", cov, (rows, rows))
+    matrix = _shaped(f"the matrix from {source}", matrix, (rows, columns))
+    return Affine(matrix, _shaped(f"the offset from {source}", offset, (rows,)), cov)
+
+
+def start_of(model: "ConditionallyGaussian", step: Step) -> tuple[Pair, Array, bool]:
+    """The checked mean and covariance of the first state, and whether it is a scalar."""
+    mean, cov = model.initial_moments(step)
+    value, error = as_pair(mean)
+    size, scalar = value.size, value.ndim == 0
+    value = _shaped("the mean from initial_moments", value, (size,))
+    cov = _shaped("the covariance from initial_moments", cov, (size, size))
+    return Pair(value, error.reshape(size)), cov, scalar
+
+
+def move_of(model: "ConditionallyGaussian", z: PyTree, step: Step, size: int) -> Affine:
+    """The checked transition, for a state of this size."""
+    return _affine("linear_transition", model.linear_transition(z, step), size, size)
+
+
+def sensor_of(model: "ConditionallyGaussian", z: PyTree, step: Step, size: int) -> Affine:
+    """The checked observation, for a state of this size."""
+    triple = model.linear_observation(z, step)
+    return _affine("linear_observation", triple, len(jnp.atleast_1d(real(triple[2]))), size)
+
+
+def observed(y: Array, step: Step) -> Pair:
+    """The observation, with the digits that it had before rounding."""
+    return Pair(y, jnp.zeros_like(y) if step.remainder is None else step.remainder)
+
+
+def _given(x: Array, move: Affine) -> Moments:
     return Moments(matmul(move.matrix, jnp.atleast_1d(x)) + move.offset, move.cov)
 
 
@@ -100,17 +144,19 @@ class ConditionallyGaussian(StateSpaceModel):
         return {}
 
     def initial(self, step: Step) -> Distribution:
-        pair = self.initial_moments(step)
-        law = normal_law(as_moments(pair), jnp.ndim(pair[0]) == 0)
+        mean, cov, scalar = start_of(self, step)
+        # Nothing can be drawn from a diffuse start.
+        law = normal_law(Moments(mean.value, jnp.where(jnp.isinf(cov), jnp.nan, cov)), scalar)
         if not isinstance(self, HasInitialLatent):
             return law
-        return Compound(adapt(self.initial_latent(step)), lambda z: law, jnp.shape(pair[0]), True)
+        shape = () if scalar else mean.value.shape
+        return Compound(adapt(self.initial_latent(step)), lambda z: law, shape, True)
 
     def transition(self, x: PyTree, step: Step) -> Distribution:
         previous, x = x if self.remembers_latent else (None, x)
 
         def law_of(z: PyTree) -> Distribution:
-            return normal_law(_given(x, self.linear_transition(z, step)), x.ndim == 0)
+            return normal_law(_given(x, move_of(self, z, step, x.size)), x.ndim == 0)
 
         if not self.has_latent:
             return law_of(None)
@@ -118,8 +164,8 @@ class ConditionallyGaussian(StateSpaceModel):
 
     def observation(self, x: PyTree, step: Step) -> Distribution:
         z, x = x if self.remembers_latent else (None, x)
-        triple = self.linear_observation(z, step)
-        return normal_law(_given(x, triple), jnp.ndim(triple[2]) == 0)
+        scalar = jnp.ndim(real(self.linear_observation(z, step)[2])) == 0
+        return normal_law(_given(x, sensor_of(self, z, step, x.size)), scalar)
 
     def summary(self, x: PyTree) -> Array:
         """The Gaussian part of the state. An override may shift it, and no more."""
@@ -135,18 +181,21 @@ class OptimallyGuided(ConditionallyGaussian):
     """A model with no latent variable, whose optimal proposal is one Kalman update."""
 
     def _updated(self, prior: Moments, y: Array, step: Step) -> tuple[Moments, Array]:
-        return gaussian.update(prior, as_affine(self.linear_observation(None, step)), y)
+        estimate, valid = kalman.begin(as_pair(prior.mean), prior.cov, diffuse=False)
+        sensor = sensor_of(self, None, step, len(prior.mean))
+        found = kalman.update(estimate, sensor, as_pair(y)).given(valid)
+        return Moments(found.posterior.mean, found.posterior.cov), found.log_density
 
     def initial_proposal(self, y: Array, step: Step) -> Distribution:
         """p(x_0 | y_0)."""
-        pair = self.initial_moments(step)
-        return normal_law(self._updated(as_moments(pair), y, step)[0], jnp.ndim(pair[0]) == 0)
+        mean, cov, scalar = start_of(self, step)
+        return normal_law(self._updated(Moments(mean.value, cov), y, step)[0], scalar)
 
     def proposal(self, x: Array, y: Array, step: Step) -> Distribution:
         """p(x_t | x_{t-1}, y_t)."""
-        prior = _given(x, self.linear_transition(None, step))
+        prior = _given(x, move_of(self, None, step, x.size))
         return normal_law(self._updated(prior, y, step)[0], x.ndim == 0)
 
     def lookahead(self, x: Array, y: Array, step: Step) -> Array:
         """log p(y_t | x_{t-1}), exactly."""
-        return self._updated(_given(x, self.linear_transition(None, step)), y, step)[1]
+        return self._updated(_given(x, move_of(self, None, step, x.size)), y, step)[1]

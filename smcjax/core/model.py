@@ -29,6 +29,7 @@ class Step(eqx.Module):
         inputs: this step's slice of the `inputs` argument.
         previous: the observation before this one; NaN if missing or there is none.
         shared: what `StateSpaceModel.advance` computed for this step.
+        remainder: what rounding took from this step's observation, for the Kalman methods.
     """
 
     index: Int[Array, ""]
@@ -37,6 +38,7 @@ class Step(eqx.Module):
     inputs: PyTree = None
     previous: Array = None  # type: ignore[assignment]
     shared: PyTree = None
+    remainder: Array | None = None
 
 
 class Caveat(NamedTuple):

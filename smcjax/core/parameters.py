@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from smcjax.core.constraints import Constraint, Real
+from smcjax.core.constraints import Constraint, InitialCovariance, Real
 from smcjax.numerics.arrays import concrete, real
 
 _KEY = "smcjax"
@@ -114,6 +114,18 @@ def parameter_leaves(model: eqx.Module) -> Iterator[Leaf]:
         if declaration is not None or not isinstance(owner, Parameterised):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             yield Leaf(name, position, jnp.asarray(value), declaration, owner)
+
+
+def check_proper(model: eqx.Module, user: str) -> None:
+    """Refuse a diffuse start, from which no state can be drawn."""
+    for leaf in parameter_leaves(model):
+        if leaf.declaration and isinstance(leaf.declaration.constraint, InitialCovariance):
+            known = concrete(leaf.value)
+            if known is not None and np.isinf(known).any():
+                raise ValueError(
+                    f"{user} cannot start from the infinite variances in {leaf.path}: only "
+                    "Kalman takes a diffuse start; give large finite variances instead"
+                )
 
 
 def in_range(model: eqx.Module) -> Array:

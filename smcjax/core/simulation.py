@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.model import StateSpaceModel, Step, check_model, explaining_inputs
+from smcjax.core.parameters import check_proper
 from smcjax.core.series import Schedule, Times, check_schedule, first_step
 from smcjax.distributions.adapter import adapt
 from smcjax.numerics import random
@@ -122,5 +123,6 @@ def simulate(
         inputs: an array or a pytree of arrays, with one row a step.
     """
     check_model(model)
+    check_proper(model, "simulate")
     schedule = check_schedule(check_count("length", length), times, inputs)
     return draw_path(model, schedule, random.as_key(key))

@@ -12,15 +12,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from smcjax.core.linear import normal_law
 from smcjax.core.model import StateSpaceModel
-from smcjax.distributions.adapter import draw_each
 from smcjax.filters.method import Belief
 from smcjax.filters.weights import Weights
 from smcjax.numerics import random
 from smcjax.numerics.arrays import gather, real, safe_sqrt, select
-from smcjax.numerics.gaussian import Moments
-from smcjax.numerics.linalg import cholesky, matmul
+from smcjax.numerics.compensated import Pair
+from smcjax.numerics.kalman import Estimate
 
 
 def invert_cdf(cdf: Callable[[Array], Array], levels: Array, shape: tuple[int, ...]) -> Array:
@@ -162,30 +160,45 @@ class Particles(Belief):
 
 
 def normal_expectation(
-    moments: Moments, scalar: bool, function: Callable[[Array], PyTree], budget: int
+    estimate: Estimate, scalar: bool, function: Callable[[Array], PyTree], budget: int
 ) -> PyTree:
     """The mean of `function` under a Gaussian, by a Gauss-Hermite grid of about `budget` nodes."""
-    size = len(moments.mean)
+    size = len(estimate.mean)
     if size > 8:
         raise ValueError(
             f"save.function needs a Gaussian state of at most 8 components, not {size}"
         )
     nodes, weights = np.polynomial.hermite_e.hermegauss(int(np.clip(budget ** (1 / size), 3, 32)))
     grid = np.array(list(itertools.product(range(len(nodes)), repeat=size)))
-    points = moments.mean + matmul(real(nodes[grid]), cholesky(moments.cov).T)
+    points = jax.vmap(estimate.draw)(real(nodes[grid])).value
     values = jax.vmap(function)(points[:, 0] if scalar else points)
     return Weights.of(real(np.log(weights[grid]).sum(axis=1))).average(values)
+
+
+def pool(weights: Weights, centres: Pair) -> tuple[Pair, Array]:
+    """The weighted mean of many centres, and each one's offset from it."""
+    rough = jax.lax.stop_gradient(weights.average(centres.value))
+    offsets = (centres.value - rough[None]) + centres.error
+    shift = weights.average(offsets)
+    return Pair(rough, jnp.zeros_like(rough)).plus(shift), offsets - shift[None]
 
 
 class Gaussian(Belief):
     """A Gaussian state vector, reported as a scalar if the model's state is one."""
 
-    mean: Float[Array, " d"]
-    cov: Float[Array, "d d"]
+    estimate: Estimate
     scalar: bool = eqx.field(static=True)
 
+    @property
+    def mean(self) -> Float[Array, " d"]:
+        return self.estimate.mean
+
+    @property
+    def cov(self) -> Float[Array, "d d"]:
+        return self.estimate.cov
+
     def moments(self, model: StateSpaceModel) -> tuple[Array, Array]:
-        mean, variance = self.mean, jnp.diagonal(self.cov)
+        mean, variance = self.mean, self.estimate.spread.variance
         mean, variance = (mean[0], variance[0]) if self.scalar else (mean, variance)
         return model.summary(mean), variance
 
@@ -194,9 +207,11 @@ class Gaussian(Belief):
         return jax.vmap(lambda level: mean + ndtri(level) * safe_sqrt(variance))(levels)
 
     def expectation(self, model: StateSpaceModel, function: Callable[[PyTree], PyTree]) -> PyTree:
-        moments = Moments(self.mean, self.cov)
-        return normal_expectation(moments, self.scalar, lambda x: function(model.summary(x)), 4096)
+        return normal_expectation(
+            self.estimate, self.scalar, lambda x: function(model.summary(x)), 4096
+        )
 
     def sample(self, model: StateSpaceModel, key: PRNGKeyArray, count: int) -> Array:
-        law = normal_law(Moments(self.mean, self.cov), self.scalar)
-        return draw_each(lambda _: law, None, random.as_key(key), count)[0]
+        noise = random.normal(random.as_key(key), (count, len(self.mean)))
+        x = jax.vmap(self.estimate.draw)(noise).value
+        return x[:, 0] if self.scalar else x

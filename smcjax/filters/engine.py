@@ -21,15 +21,20 @@ from smcjax.filters.method import Belief, Method, StepInfo
 from smcjax.filters.results import FilterState
 from smcjax.numerics import random
 from smcjax.numerics.arrays import exact_sum, join, real, take
+from smcjax.numerics.compensated import Pair
 from smcjax.numerics.scan import checkpointed_scan
 
 
 class Problem(eqx.Module):
-    """A checked request to filter. If there is a `first`, it has been subtracted from `y`."""
+    """A checked request to filter.
+
+    If there is a `first`, it has been subtracted from `y`. `remainder` is what rounding then took.
+    """
 
     model: StateSpaceModel
     method: Method
     y: Array
+    remainder: Array
     first: Array | None
     schedule: Schedule
     key: PRNGKeyArray
@@ -116,10 +121,14 @@ def stage(problem: Problem) -> Stage:
     span = method.horizon if isinstance(method, HasHorizon) else None
     model = problem.model.prepare(span or schedule.length, method.particles_held or 1)
     y = _shaped(model, problem.y, schedule)
-    model, y, origin = centre(model, y, problem.first, None if start is None else start.origin)
+    exact = Pair(y, problem.remainder.reshape(y.shape))
+    model, (y, remainder), origin = centre(
+        model, exact, problem.first, None if start is None else start.origin
+    )
     position = None if start is None else start.position
     earlier = jnp.full_like(y[0], jnp.nan) if position is None else position.observation
-    steps = dataclasses.replace(schedule.steps(position), previous=join([earlier[None], y[:-1]]))
+    previous = join([earlier[None], y[:-1]])
+    steps = dataclasses.replace(schedule.steps(position), previous=previous, remainder=remainder)
     return Stage(model, method, y, steps, origin)
 
 

@@ -11,23 +11,32 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.capabilities import HasWeightedLatent
-from smcjax.core.linear import ConditionallyGaussian, Switching, next_latent, normal_law
+from smcjax.core.faults import Fault
+from smcjax.core.linear import (
+    ConditionallyGaussian,
+    Switching,
+    move_of,
+    next_latent,
+    observed,
+    sensor_of,
+    start_of,
+)
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.distributions.adapter import draw_each
 from smcjax.distributions.base import Distribution
 from smcjax.distributions.composite import Extended
-from smcjax.filters.beliefs import Particles, invert_cdf, normal_expectation
-from smcjax.numerics import gaussian, random
+from smcjax.filters.beliefs import Particles, invert_cdf, normal_expectation, pool
+from smcjax.numerics import kalman, random
 from smcjax.numerics.arrays import gather, safe_sqrt
-from smcjax.numerics.gaussian import Affine, Moments, as_affine
-from smcjax.numerics.linalg import diagonal
+from smcjax.numerics.factors import is_covariance
+from smcjax.numerics.gaussian import Affine, Moments
+from smcjax.numerics.kalman import Estimate, Update
 
 
 class Component(NamedTuple):
     """One particle: its latent variable if that has a memory, and the state given its past."""
 
     latent: PyTree
-    moments: Moments
+    moments: Estimate
 
 
 class Mixture(Particles):
@@ -36,14 +45,15 @@ class Mixture(Particles):
     scalar: bool = eqx.field(static=True)
 
     def _parts(self) -> tuple[Array, Array]:
-        mean, cov = self.particles.moments
-        variance = jax.vmap(diagonal)(cov)
+        mean, variance = self.particles.moments.mean, self.particles.moments.spread.variance
         return (mean[:, 0], variance[:, 0]) if self.scalar else (mean, variance)
 
     def moments(self, model: StateSpaceModel) -> tuple[Array, Array]:
-        means, variances = self._parts()
-        mean = self.weights.average(means)
-        return model.summary(mean), self.weights.average(variances + (means - mean) ** 2)
+        centres, spreads = self.particles.moments
+        (mean, _), offsets = pool(self.weights, centres)
+        variance = self.weights.average(spreads.variance + offsets**2)
+        mean, variance = (mean[0], variance[0]) if self.scalar else (mean, variance)
+        return model.summary(mean), variance
 
     def quantiles(self, model: StateSpaceModel, levels: Array) -> Array:
         weights, (means, variances) = jax.lax.stop_gradient((self.weights, self._parts()))
@@ -54,7 +64,7 @@ class Mixture(Particles):
         return jax.vmap(model.summary)(found)
 
     def expectation(self, model: StateSpaceModel, function: Callable[[PyTree], PyTree]) -> PyTree:
-        def within(moments: Moments) -> PyTree:
+        def within(moments: Estimate) -> PyTree:
             return normal_expectation(
                 moments, self.scalar, lambda x: function(model.summary(x)), 64
             )
@@ -64,7 +74,8 @@ class Mixture(Particles):
     def sample(self, model: StateSpaceModel, key: PRNGKeyArray, count: int) -> PyTree:
         keys = random.streams(random.as_key(key))
         latent, moments = gather(self.particles, self.choose(keys[0], count))
-        x = draw_each(lambda m: normal_law(m, self.scalar), moments, keys[1], count)[0]
+        x = jax.vmap(Estimate.draw)(moments, random.normal(keys[1], moments.mean.shape)).value
+        x = x[:, 0] if self.scalar else x
         return x if latent is None else Switching(latent, x)
 
 
@@ -93,27 +104,38 @@ def latent_law(
 ) -> Distribution:
     """The law of the next latent variable paired with its importance log-weight."""
     if proposal == "tail" and isinstance(model, HasWeightedLatent):
-        before = jax.lax.stop_gradient(parent.moments)
+        before = jax.lax.stop_gradient(Moments(parent.moments.mean, parent.moments.cov))
         return model.weighted_latent(parent.latent, before, y, step, stratified)
     return Extended(
         next_latent(model, parent.latent, step), lambda z: (z, jnp.zeros(())), itemgetter(0)
     )
 
 
-def condition(
-    model: ConditionallyGaussian, z: PyTree, prior: Moments, y: Array, step: Step
-) -> tuple[Component, Array]:
-    """The Kalman update given z, and the likelihood of `y` (Eqs. 21 to 24)."""
-    kept = z if model.remembers_latent else None
-    posterior, log_likelihood = gaussian.update(
-        prior, as_affine(model.linear_observation(kept, step)), y
-    )
-    return Component(kept, posterior), log_likelihood
+def _observe(
+    model: ConditionallyGaussian, z: PyTree, prior: Estimate, y: Array, step: Step
+) -> Update:
+    sensor = sensor_of(model, z if model.remembers_latent else None, step, len(prior.mean))
+    return kalman.update(prior, sensor, observed(y, step))
+
+
+def begin(
+    model: ConditionallyGaussian, z: PyTree, y: Array, step: Step, diffuse: bool = False
+) -> Update:
+    """The first Kalman update given z."""
+    prior, valid = kalman.begin(*start_of(model, step)[:2], diffuse)
+    return _observe(model, z, prior, y, step).given(valid)
 
 
 def advance(
-    model: ConditionallyGaussian, z: PyTree, before: Moments, y: Array, step: Step
-) -> tuple[Component, Array, Affine]:
+    model: ConditionallyGaussian, z: PyTree, before: Estimate, y: Array, step: Step
+) -> tuple[Update, Affine]:
     """The Kalman prediction and update given z (Eqs. 19 to 24), and the transition used."""
-    move = as_affine(model.linear_transition(z, step))
-    return *condition(model, z, gaussian.predict(before, move), y, step), move
+    move = move_of(model, z, step, len(before.mean))
+    found = _observe(model, z, kalman.predict(before, move), y, step)
+    return found.given(is_covariance(move.cov)), move
+
+
+def fault_of(updates: Update) -> Array:
+    """Why any of these updates failed."""
+    singular = jnp.where(updates.singular.any(), Fault.SINGULAR_INNOVATION, Fault.NONE)
+    return jnp.where(updates.invalid.any(), Fault.OUT_OF_RANGE, singular).astype(jnp.int32)

@@ -10,15 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.centring import split_level
+from smcjax.core.centring import split_level, warn_of_rounding
 from smcjax.core.frames import labels_of
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
+from smcjax.core.parameters import check_proper
 from smcjax.core.series import Times, check_observations, check_schedule
 from smcjax.filters import engine
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.defaults import Job, default_method
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
+from smcjax.filters.methods.kalman import Kalman
+from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
+from smcjax.filters.methods.sequential_mcmc import SequentialMCMC
 from smcjax.filters.methods.twisted import Variational, refuse_to_filter
 from smcjax.filters.results import FilterResult, FilterState, History, Save
 from smcjax.filters.twisting.estimate import obstacle
@@ -69,9 +73,14 @@ def pose(
     y = check_observations(y)
     schedule = check_schedule(len(y), times, inputs, None if start is None else start.position)
     given = random.as_key(key) if key is not None else start.key if start else jax.random.key(0)
-    data = Problem(model, Variational(), *split_level(model, y), schedule, given, start)
+    rounded, first = split_level(model, y)
+    data = Problem(model, Variational(), *rounded, first, schedule, given, start)
     method = default_method(model, particles, job=job, data=data) if method is None else method
     method.check(model)
+    if not isinstance(method, Kalman):
+        check_proper(model, type(method).__name__)
+    if not isinstance(method, Kalman | RaoBlackwellised | SequentialMCMC):
+        warn_of_rounding(y, first is not None, type(method).__name__)
     if not method.causal:
         _check_twistable(data, method, job)
     if start is not None:

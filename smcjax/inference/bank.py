@@ -111,7 +111,11 @@ def combine(members: FilterResult, start: BankState | None = None) -> BankResult
         weights = leading(probabilities.T, values)
         return jnp.sum(weights * jnp.where(weights == 0, 0.0, values), axis=0)
 
-    mean = jax.tree.map(average, members.mean)
+    def average_mean(values: Array) -> Array:
+        rough = jax.lax.stop_gradient(average(values))  # a second pass suits a large level
+        return rough + average(values - rough[None])
+
+    mean = jax.tree.map(average_mean, members.mean)
     variance = jax.tree.map(
         lambda m, v, centre: average(v + (m - centre) ** 2), members.mean, members.variance, mean
     )

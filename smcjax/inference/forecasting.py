@@ -1,17 +1,41 @@
 """`forecast`: draws of the future, from where a filter ended."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from smcjax.core.centring import at_origin, uncentre
-from smcjax.core.model import StateSpaceModel, check_model, check_resumes
-from smcjax.core.series import Schedule, Times, check_schedule
-from smcjax.core.simulation import Simulation, continue_path
+from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.model import StateSpaceModel, Step, check_model, check_resumes, explaining_inputs
+from smcjax.core.series import Position, Schedule, Times, check_schedule
+from smcjax.core.simulation import Simulation, conform, continue_path, enter
+from smcjax.filters.beliefs import Gaussian
+from smcjax.filters.mixture import Mixture
+from smcjax.filters.onward import Draw, draw_next, draw_states
 from smcjax.filters.results import FilterResult, FilterState
 from smcjax.filters.run import blank_failed
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, concrete
+
+
+def _linear_path(
+    model: ConditionallyGaussian, start: Draw, scalar: bool, position: Position, rows: tuple
+) -> Simulation:
+    """`continue_path`, for a state whose moves may be too small to add to its level."""
+
+    def advance(carry: tuple, row: tuple[Step, PRNGKeyArray]) -> tuple[tuple, Simulation]:
+        before, previous, shared = carry
+        step = enter(model, shared, dataclasses.replace(row[0], previous=previous))
+        with explaining_inputs(step):
+            after, seen = draw_next(model, before, step, row[1])
+        x, y = after.x.value, seen.value.reshape(previous.shape)
+        drawn = Simulation(model.summary(x[0] if scalar else x), y)
+        return (conform(after, before), y, step.shared), drawn
+
+    return jax.lax.scan(advance, (start, position.observation, position.shared), rows)[1]
 
 
 @eqx.filter_jit
@@ -21,11 +45,18 @@ def _forecast(
     model, position = at_origin(model.prepare(schedule.length, draws), state.origin), state.position
     keys, steps = random.split(key, 2), schedule.steps(position)
 
-    def path(x: PyTree, keys: PRNGKeyArray) -> Simulation:
-        return continue_path(model, x, position.observation, position.shared, steps, keys)
+    belief, streams = state.belief, random.split(keys[1], (draws, schedule.length))
 
-    starts = state.belief.sample(model, keys[0], draws)
-    future = jax.vmap(path)(starts, random.split(keys[1], (draws, schedule.length)))
+    if isinstance(belief, Gaussian | Mixture) and isinstance(model, ConditionallyGaussian):
+        future = jax.vmap(
+            lambda x, keys: _linear_path(model, x, belief.scalar, position, (steps, keys))
+        )(draw_states(belief, keys[0], draws), streams)
+    else:
+        future = jax.vmap(
+            lambda x, keys: continue_path(
+                model, x, position.observation, position.shared, steps, keys
+            )
+        )(belief.sample(model, keys[0], draws), streams)
     future = Simulation(future.states, uncentre(future.observations, state.origin))
     ok = (state.failed_at < 0) & model.resumes(position.shared)
     return blank_failed(~ok, future)
@@ -56,6 +87,13 @@ def forecast(
         )
     if concrete(result.ok) is not None and not result.ok:
         raise ValueError(f"result is of a run that failed at step {result.failed_at}")
+    if isinstance(result.state.belief, Gaussian):
+        flat = concrete(result.state.belief.estimate.spread.diffuse)
+        if flat is not None and np.any(flat):
+            raise ValueError(
+                "result is still diffuse: the observations do not yet determine the whole state; "
+                "filter more of them, or give finite initial variances"
+            )
     check_resumes(model, result.state.position.shared)
     schedule = check_schedule(check_count("horizon", horizon), times, inputs, result.state.position)
     return _forecast(model, result.state, schedule, random.as_key(key), check_count("draws", draws))

@@ -16,15 +16,14 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from smcjax.core.constraints import Covariance
-from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.constraints import Covariance, InitialCovariance
+from smcjax.core.linear import ConditionallyGaussian, sensor_of
 from smcjax.core.model import Caveat, Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.models.linear_gaussian import check_shape
-from smcjax.numerics import gaussian
 from smcjax.numerics.arrays import Numbers, real, replace
-from smcjax.numerics.gaussian import Affine, Moments, as_affine
-from smcjax.numerics.linalg import diagonal, matmul
+from smcjax.numerics.gaussian import Affine, Moments
+from smcjax.numerics.linalg import diagonal, matmul, row_sums
 from smcjax.processes.levy.drivers import Brownian, Driver, GeneralisedHyperbolic
 from smcjax.processes.levy.jump_laws import JumpLaw, TailProposal
 from smcjax.processes.levy.linear_sde import Dynamics, General
@@ -56,7 +55,7 @@ class LevyStateSpace(ConditionallyGaussian):
     driver: Driver | tuple[Driver, ...]
     sensor: Callable[[int], tuple[Array, float, Array]]
     initial_mean: Any = parameter(default=None, fixed=True)
-    initial_cov: Any = parameter(Covariance(), default=None, fixed=True)
+    initial_cov: Any = parameter(InitialCovariance(), default=None, fixed=True)
 
     caveats: ClassVar[dict[str, Caveat]] = {
         "slots_exhausted": Caveat(
@@ -157,10 +156,11 @@ class LevyStateSpace(ConditionallyGaussian):
         self, previous: None, before: Moments, y: Array, step: Step, stratified: bool
     ) -> TailProposal:
         """Aim each driver's largest jump at the size that would explain the surprise in `y`."""
-        flow, sensor = self.dynamics.flow(step.dt), as_affine(self.linear_observation(None, step))
-        still = Affine(matmul(sensor.matrix, flow.matrix), sensor.offset, sensor.cov)
-        expected = gaussian.predict(before, still)
-        surprise = jnp.maximum((y.reshape(-1) - expected.mean) ** 2, diagonal(expected.cov))
+        flow, sensor = self.dynamics.flow(step.dt), sensor_of(self, None, step, len(before.mean))
+        still = matmul(sensor.matrix, flow.matrix)
+        residual = y.reshape(-1) - matmul(still, before.mean) - sensor.offset
+        variance = jnp.abs(row_sums(matmul(still, before.cov) * still)) + diagonal(sensor.cov)
+        surprise = jnp.maximum(residual**2, variance)
         sizes = []
         for j, w in self._jumping.items():
             effect = jnp.sum(matmul(sensor.matrix, flow.cov[j]) * sensor.matrix, axis=1) / step.dt

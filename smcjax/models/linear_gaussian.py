@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from smcjax.core.constraints import Covariance
+from smcjax.core.constraints import Covariance, InitialCovariance
 from smcjax.core.linear import OptimallyGuided
 from smcjax.core.model import Step
 from smcjax.core.parameters import parameter
@@ -19,7 +19,8 @@ class LinearGaussian(OptimallyGuided):
     """x_t ~ Normal(F x_{t-1}, Q) and y_t ~ Normal(H x_t, R), from x_0 ~ Normal(m, P).
 
     Scalars stand for 1 by 1 matrices. The state is a scalar if `initial_mean` is one,
-    and the observation if `observation_cov` is.
+    and the observation if `observation_cov` is. An infinite variance in `initial_cov` makes
+    that component's start diffuse.
     """
 
     transition_matrix: Array = parameter()
@@ -27,7 +28,7 @@ class LinearGaussian(OptimallyGuided):
     observation_matrix: Array = parameter(fixed=True)
     observation_cov: Array = parameter(Covariance())
     initial_mean: Array = parameter(fixed=True)
-    initial_cov: Array = parameter(Covariance(), fixed=True)
+    initial_cov: Array = parameter(InitialCovariance(), fixed=True)
 
     def __check_init__(self) -> None:
         d, m = (len(jnp.atleast_2d(a)) for a in (self.transition_matrix, self.observation_matrix))

@@ -6,7 +6,7 @@ Up to `_SMALL` rows the loops are unrolled into elementwise code, which fuses un
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from smcjax.numerics.arrays import safe_sqrt
 
 _SMALL = 6
+T = TypeVar("T")
 
 
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k ..."]) -> Array:
@@ -35,8 +36,16 @@ def gram(a: Float[Array, "i k"]) -> Float[Array, "i i"]:
     return matmul(a, a.T)
 
 
-def _repeat(count: int, body: Callable[[Any, Array], Array], value: Array) -> Array:
-    if count > _SMALL:
+def row_sums(a: Float[Array, "... k"]) -> Array:
+    """The sum over the last axis."""
+    if not 0 < a.shape[-1] <= _SMALL:
+        return a.sum(axis=-1)
+    return functools.reduce(jnp.add, (a[..., k] for k in range(a.shape[-1])))
+
+
+def repeat(count: int, body: Callable[[Any, T], T], value: T, unrolled: int = _SMALL) -> T:
+    """`body(k, value)` for each k below `count`, as a loop if there are more than `unrolled`."""
+    if count > unrolled:
         return jax.lax.fori_loop(0, count, body, value)
     return functools.reduce(lambda carry, k: body(k, carry), range(count), value)
 
@@ -60,7 +69,7 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
         column = jnp.where(rows >= k, rest * reciprocal(pivot), 0.0)
         return jnp.where(rows == k, column[:, None], factor)
 
-    return _repeat(cov.shape[0], add_column, jnp.zeros_like(cov))
+    return repeat(cov.shape[0], add_column, jnp.zeros_like(cov))
 
 
 def whiten(cov: Float[Array, "d d"], *, indefinite: bool = False) -> tuple[Array, Array]:
@@ -99,10 +108,4 @@ def solve_lower(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
         value = x[k] * reciprocal(factor[k, k])
         return jnp.where(rows == k, value, x - factor[:, k] * value)
 
-    return _repeat(factor.shape[0], eliminate, b)
-
-
-def solve_factored(factor: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Array:
-    """Solve `factor @ factor.T @ x = b`."""
-    inverse = solve_lower(factor, jnp.eye(factor.shape[0], dtype=factor.dtype))
-    return matmul(inverse.T, matmul(inverse, b))
+    return repeat(factor.shape[0], eliminate, b)

@@ -8,7 +8,7 @@ from scipy import stats
 import smcjax as sj
 from smcjax.distributions.adapter import adapt, draw_each
 from smcjax.numerics import random
-from smcjax.numerics.linalg import cholesky, solve_factored
+from smcjax.numerics.linalg import cholesky, solve_lower
 from tests.exact import assert_mean, over_seeds
 from tests.examples import KEY
 
@@ -95,7 +95,7 @@ def test_factoring_matches_numpy_unrolled_and_looped(size):
     cov = root @ root.T
     factor = jax.jit(cholesky)(cov)
     np.testing.assert_allclose(factor, np.linalg.cholesky(cov), atol=1e-5)
-    np.testing.assert_allclose(jax.jit(solve_factored)(factor, cov), np.eye(size), atol=1e-5)
+    np.testing.assert_allclose(jax.jit(solve_lower)(factor, cov), factor.T, atol=1e-5)
 
 
 def test_single_draws_from_consecutive_seeds_are_normal():

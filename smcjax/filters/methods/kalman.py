@@ -5,13 +5,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.linear import ConditionallyGaussian, start_of
 from smcjax.core.model import StateSpaceModel, Step
+from smcjax.filters import mixture
 from smcjax.filters.beliefs import Gaussian
 from smcjax.filters.method import Method, StepInfo
-from smcjax.numerics import gaussian
-from smcjax.numerics.arrays import replace
-from smcjax.numerics.gaussian import Moments, as_affine, as_moments
+from smcjax.numerics.gaussian import Affine
+from smcjax.numerics.kalman import Update
 
 
 class Kalman(Method[ConditionallyGaussian, Gaussian]):
@@ -34,8 +34,8 @@ class Kalman(Method[ConditionallyGaussian, Gaussian]):
     def init(
         self, model: ConditionallyGaussian, y: Array, step: Step, key: PRNGKeyArray | None = None
     ) -> tuple[Gaussian, StepInfo]:
-        pair = model.initial_moments(step)
-        return _observe(model, as_moments(pair), y, step, jnp.ndim(pair[0]) == 0)
+        found = mixture.begin(model, None, y, step, diffuse=True)
+        return _outcome(found, None, start_of(model, step)[2])
 
     def step(
         self,
@@ -45,15 +45,11 @@ class Kalman(Method[ConditionallyGaussian, Gaussian]):
         step: Step,
         key: PRNGKeyArray | None = None,
     ) -> tuple[Gaussian, StepInfo]:
-        move = as_affine(model.linear_transition(None, step))
-        prior = gaussian.predict(Moments(belief.mean, belief.cov), move)
-        after, info = _observe(model, prior, y, step, belief.scalar)
-        return after, replace(info, moves=move)
+        return _outcome(*mixture.advance(model, None, belief.estimate, y, step), belief.scalar)
 
 
-def _observe(
-    model: ConditionallyGaussian, prior: Moments, y: Array, step: Step, scalar: bool
-) -> tuple[Gaussian, StepInfo]:
-    sensor = as_affine(model.linear_observation(None, step))
-    posterior, log_increment = gaussian.update(prior, sensor, y)
-    return Gaussian(*posterior, scalar), StepInfo(log_increment, jnp.full((), jnp.inf))
+def _outcome(found: Update, move: Affine | None, scalar: bool) -> tuple[Gaussian, StepInfo]:
+    ess, fault = jnp.full((), jnp.inf), mixture.fault_of(found)
+    return Gaussian(found.posterior, scalar), StepInfo(
+        found.log_density, ess, moves=move, fault=fault
+    )

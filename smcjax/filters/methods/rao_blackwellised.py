@@ -6,14 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.capabilities import HasInitialLatent
-from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.linear import ConditionallyGaussian, start_of
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters import mixture
 from smcjax.filters.method import StepInfo
-from smcjax.filters.mixture import Mixture
+from smcjax.filters.mixture import Component, Mixture
 from smcjax.filters.particle import ParticleMethod
 from smcjax.filters.weights import Weights
-from smcjax.numerics.gaussian import as_moments
 
 
 class RaoBlackwellised(ParticleMethod[ConditionallyGaussian]):
@@ -36,22 +35,18 @@ class RaoBlackwellised(ParticleMethod[ConditionallyGaussian]):
             z, log_weights = None, jnp.zeros(self.n)
             if isinstance(model, HasInitialLatent):
                 z, log_weights = self.draw(lambda _: model.initial_latent(step), None, key)
-            prior = as_moments(model.initial_moments(step))
-            start = jax.vmap(
-                lambda z: mixture.condition(model, z, prior, y, step), axis_size=self.n
-            )
-            components, log_likelihoods = start(z)
-            return (components, z, None), log_weights + log_likelihoods
+            found = jax.vmap(lambda z: mixture.begin(model, z, y, step), axis_size=self.n)(z)
+            return (found, z, None), log_weights + found.log_density
 
         (z, log_ratios), log_weights = self.draw(
             lambda parent: mixture.latent_law(model, parent, y, step, self.proposal, True),
             parents,
             key,
         )
-        components, log_likelihoods, moves = jax.vmap(
-            lambda z, before: mixture.advance(model, z, before, y, step)
-        )(z, parents.moments)
-        return (components, z, moves), log_weights + log_ratios + log_likelihoods
+        found, moves = jax.vmap(lambda z, before: mixture.advance(model, z, before, y, step))(
+            z, parents.moments
+        )
+        return (found, z, moves), log_weights + log_ratios + found.log_density
 
     def weigh(
         self,
@@ -61,9 +56,10 @@ class RaoBlackwellised(ParticleMethod[ConditionallyGaussian]):
         ancestors: Array,
         step: Step,
     ) -> tuple[Mixture, StepInfo]:
-        components, z, moves = particles
+        found, z, moves = particles
         weights = Weights.of(log_weights)
         reports = jax.vmap(lambda z: model.report_latent(z), axis_size=self.n)(z)
-        info = StepInfo(weights.log_total, weights.ess, ancestors, weights.average(reports), moves)
-        scalar = jnp.ndim(model.initial_moments(step)[0]) == 0
-        return Mixture(components, weights, scalar), info
+        extras, fault = weights.average(reports), mixture.fault_of(found)
+        info = StepInfo(weights.log_total, weights.ess, ancestors, extras, moves, fault=fault)
+        components = Component(z if model.remembers_latent else None, found.posterior)
+        return Mixture(components, weights, start_of(model, step)[2]), info

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.core.capabilities import HasInitialLatent
-from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.linear import ConditionallyGaussian, start_of
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import draw_each
 from smcjax.filters import mixture
-from smcjax.filters.beliefs import Gaussian
+from smcjax.filters.beliefs import Gaussian, pool
 from smcjax.filters.method import Method, StepInfo
 from smcjax.filters.mixture import Component
 from smcjax.filters.weights import Weights
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, gather, tangent_only
-from smcjax.numerics.gaussian import Moments, as_moments
+from smcjax.numerics.compensated import Pair
+from smcjax.numerics.factors import Factors, factorise
+from smcjax.numerics.kalman import Estimate
 
 
 def _chain(log_weights: Array, key: PRNGKeyArray) -> Array:
@@ -32,11 +34,16 @@ def _chain(log_weights: Array, key: PRNGKeyArray) -> Array:
     return jax.lax.scan(consider, jnp.int32(0), jnp.arange(len(log_weights), dtype=jnp.int32))[1]
 
 
-def _collapse(weights: Weights, parts: Moments) -> Moments:
-    """The Gaussian with a mixture's moments (Eqs. 28 and 29)."""
-    mean = weights.average(parts.mean)
-    offsets = parts.mean - mean
-    return Moments(mean, weights.average(parts.cov + offsets[:, :, None] * offsets[:, None, :]))
+def _collapse(weights: Weights, parts: Estimate) -> tuple[Pair, Array]:
+    """A mixture's mean and covariance (Eqs. 28 and 29)."""
+    mean, offsets = pool(weights, parts.centre)
+    return mean, weights.average(parts.cov + offsets[:, :, None] * offsets[:, None, :])
+
+
+def _belief(estimate: Estimate, scalar: bool) -> Gaussian:
+    """In the form that `Kalman` has, so that either can continue the other's run."""
+    spread = estimate.spread._replace(diffuse=jnp.zeros(len(estimate.mean), bool))
+    return Gaussian(estimate._replace(spread=spread), scalar)
 
 
 class SequentialMCMC(Method[ConditionallyGaussian, Gaussian]):
@@ -73,13 +80,13 @@ class SequentialMCMC(Method[ConditionallyGaussian, Gaussian]):
     def init(
         self, model: ConditionallyGaussian, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Gaussian, StepInfo]:
-        pair = model.initial_moments(step)
-        first, log_increment = mixture.condition(model, None, as_moments(pair), y, step)
-        belief = Gaussian(*first.moments, jnp.ndim(pair[0]) == 0)
+        first = mixture.begin(model, None, y, step)
+        belief = _belief(first.posterior, start_of(model, step)[2])
         # No interval has passed: no jumps, and nothing to reject.
         later = jax.eval_shape(lambda: self.step(model, belief, y, step, key)[1].extras)
         extras = jax.tree.map(jnp.zeros_like, later) | {"acceptance_rate": jnp.ones(())}
-        return belief, StepInfo(log_increment, jnp.full((), float(self.n)), None, extras)
+        ess, fault = jnp.full((), float(self.n)), mixture.fault_of(first)
+        return belief, StepInfo(first.log_density, ess, None, extras, fault=fault)
 
     def step(
         self,
@@ -89,27 +96,32 @@ class SequentialMCMC(Method[ConditionallyGaussian, Gaussian]):
         step: Step,
         key: PRNGKeyArray,
     ) -> tuple[Gaussian, StepInfo]:
-        keys, before = random.streams(random.as_key(key)), Moments(belief.mean, belief.cov)
+        keys, (centre, (columns, variances, flat)) = (
+            random.streams(random.as_key(key)),
+            belief.estimate,
+        )
+        variances = variances if flat is None else jnp.where(flat, jnp.nan, variances)
+        before = Estimate(centre, Factors(columns, variances))
         law = mixture.latent_law(model, Component(None, before), y, step, self.proposal, False)
         (z, log_ratios), scores = draw_each(lambda _: law, None, keys[0], self.n)
-        parts, log_likelihoods, _ = jax.vmap(lambda z: mixture.advance(model, z, before, y, step))(
-            z
+        found, _ = jax.vmap(lambda z: mixture.advance(model, z, before, y, step))(z)
+        weights = Weights.of(
+            found.log_density + log_ratios + tangent_only(scores) - math.log(self.n)
         )
-        weights = Weights.of(log_likelihoods + log_ratios + tangent_only(scores) - math.log(self.n))
 
         chain = _chain(jax.lax.stop_gradient(weights.raw), keys[1])
         kept = chain[self.n // 10 if self.burn_in is None else self.burn_in :]
         visits = Weights.of(jnp.log(jnp.zeros(self.n).at[kept].add(1.0)))
         # An accept step has no gradient. The weighted mixture estimates the same moments, and has.
-        moments = jax.tree.map(
+        mean, cov = jax.tree.map(
             lambda value, smooth: jax.lax.stop_gradient(value) + tangent_only(smooth),
-            _collapse(visits, parts.moments),
-            _collapse(weights, parts.moments),
+            _collapse(visits, found.posterior),
+            _collapse(weights, found.posterior),
         )
         extras = visits.average(jax.vmap(lambda z: model.report_latent(z))(z))
         extras["acceptance_rate"] = jnp.mean(chain[1:] != chain[:-1], dtype=weights.ess.dtype)
         if self.keep_jumps:
             extras["jumps"] = gather(z, kept)
-        return Gaussian(moments.mean, moments.cov, belief.scalar), StepInfo(
-            weights.log_total, weights.ess, None, extras
+        return _belief(Estimate(mean, factorise(cov)), belief.scalar), StepInfo(
+            weights.log_total, weights.ess, None, extras, fault=mixture.fault_of(found)
         )

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.capabilities import HasSampleSize
 from smcjax.core.frames import Tabular, labels_of
-from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.linear import ConditionallyGaussian, observed, sensor_of, start_of
 from smcjax.core.model import StateSpaceModel
 from smcjax.core.series import Times
 from smcjax.distributions.adapter import draw_each
@@ -20,17 +20,19 @@ from smcjax.filters import engine
 from smcjax.filters.beliefs import Gaussian, Particles
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
+from smcjax.filters.mixture import Mixture
+from smcjax.filters.onward import draw_next, draw_states
 from smcjax.filters.particle import state_law
 from smcjax.filters.run import blank_failed, pose
 from smcjax.inference.checks.lineage_variance import LineageVariance
-from smcjax.numerics import gaussian, random
+from smcjax.numerics import kalman, random
 from smcjax.numerics.arrays import Numbers, check_count, real, replace
-from smcjax.numerics.gaussian import Moments, as_affine, as_moments
-from smcjax.numerics.linalg import diagonal
+from smcjax.numerics.compensated import Pair
 
 
 class Diagnosis(Tabular):
-    """The outcome of `diagnose`. Scores are NaN where the observation is missing.
+    """The outcome of `diagnose`. Scores are NaN where the observation is missing,
+    or has a diffuse prediction.
 
     Attributes:
         pit: the probability integral transform of each component, randomised for counts.
@@ -80,32 +82,43 @@ def _exact_scores(event: Event) -> tuple[Array, Array]:
     model, before, _, info, y, step, _ = event
     assert isinstance(model, ConditionallyGaussian)
     if info.moves is None:
-        state = as_moments(model.initial_moments(step))
+        state = kalman.begin(*start_of(model, step)[:2], diffuse=True)[0]
     else:
         assert isinstance(before, Gaussian)
-        state = gaussian.predict(Moments(before.mean, before.cov), info.moves)
-    mean, cov = gaussian.predict(state, as_affine(model.linear_observation(None, step)))
-    scale = jnp.sqrt(diagonal(cov)).reshape(y.shape)
-    z = (y - mean.reshape(y.shape)) / scale
+        state = kalman.predict(before.estimate, info.moves)
+    mean, spread = kalman.predict(state, sensor_of(model, None, step, len(state.mean)))
+    scale = jnp.sqrt(spread.variance).reshape(y.shape)
+    scale = jnp.where(jnp.isinf(scale), jnp.nan, scale)
+    z = observed(y, step).minus(Pair(*(part.reshape(y.shape) for part in mean))) / scale
     return norm.cdf(z), scale * (
         z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / math.sqrt(math.pi)
     )
 
 
-def _sampled_scores(event: Event, count: int) -> tuple[Array, Array]:
-    model, before, _, _, y, step, key = event
-    keys = random.streams(random.streams(key, 4)[3], 4)
+def _misses(event: Event, keys: PRNGKeyArray, count: int) -> Array:
+    """Draws from the predictive distribution, less the observation."""
+    model, before, after, _, y, step, _ = event
+    if isinstance(after, Gaussian | Mixture) and isinstance(model, ConditionallyGaussian):
+        assert isinstance(before, Gaussian | Mixture | None)
+        exact = Pair(*(part.reshape(-1) for part in observed(y, step)))
+        starts = None if before is None else draw_states(before, keys[0], count)
+        misses = jax.vmap(lambda x, key: draw_next(model, x, step, key)[1].minus(exact))
+        return misses(starts, random.split(keys[1], count)).reshape(count, *y.shape)
     parents = None if before is None else before.sample(model, keys[0], count)
     states, _ = draw_each(state_law(model, step), parents, keys[1], count)
-    draws = real(draw_each(lambda x: model.observation(x, step), states, keys[2], count)[0])
+    return (
+        real(draw_each(lambda x: model.observation(x, step), states, keys[2], count)[0]) - y[None]
+    )
+
+
+def _sampled_scores(event: Event, count: int) -> tuple[Array, Array]:
+    y, keys = event.y, random.streams(random.streams(event.key, 4)[3], 4)
+    misses = _misses(event, keys, count)
     # The observation's rank among the draws, with ties broken at random, is exactly uniform.
-    rank = (draws < y).sum(axis=0) + random.uniform(keys[3], y.shape) * (
-        1 + (draws == y).sum(axis=0)
-    )
-    crps = (
-        jnp.abs(draws - y).mean(axis=0)
-        - jnp.abs(draws - jnp.roll(draws, 1, axis=0)).mean(axis=0) / 2
-    )
+    below, ties = real((misses < 0).sum(axis=0)), real((misses == 0).sum(axis=0))
+    rank = below + random.uniform(keys[3], y.shape) * (1 + ties)
+    spread = jnp.abs(misses - jnp.roll(misses, 1, axis=0)).mean(axis=0)
+    crps = jnp.abs(misses).mean(axis=0) - spread / 2
     return jnp.where(jnp.isnan(y), jnp.nan, rank / (count + 1)), crps
 
 
@@ -132,7 +145,8 @@ def _diagnose(problem: Problem, draws: int) -> Diagnosis:
     # Without lineages, each step's proposals are independent of those before.
     variance = run.memory.total if n else jnp.sum(1 / ess - 1 / size) if size else real(0.0)
     pit, crps = blank_failed(run.failed, scores)
-    log_score = jnp.where(missing, jnp.nan, run.log_increments)
+    diffuse = jnp.isnan(scores[0]).reshape(len(ess), -1).all(axis=1) & (run.log_increments == 0)
+    log_score = jnp.where(missing | diffuse, jnp.nan, run.log_increments)
     return Diagnosis(
         pit, log_score, crps, run.log_likelihood, variance, run.state.failed_at < 0, size
     )

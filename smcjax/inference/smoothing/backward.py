@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.distributions.adapter import draw_each, log_prob
-from smcjax.distributions.normal import MultivariateNormal
+from smcjax.distributions.adapter import log_prob
+from smcjax.filters.beliefs import pool
 from smcjax.filters.resampling import systematic
 from smcjax.filters.weights import Weights
-from smcjax.numerics import gaussian, random
+from smcjax.numerics import kalman, random
 from smcjax.numerics.arrays import gather, join, real, select, take
-from smcjax.numerics.gaussian import Affine, Moments
-from smcjax.numerics.linalg import diagonal, matmul
+from smcjax.numerics.compensated import Pair
+from smcjax.numerics.gaussian import Affine
+from smcjax.numerics.kalman import Estimate, Link
 
 _EARLIER, _LATER = slice(None, -1), slice(1, None)
 
@@ -23,7 +24,7 @@ _EARLIER, _LATER = slice(None, -1), slice(1, None)
 class Trail(NamedTuple):
     """What a filter left at each step. The Kalman filter leaves one particle.
 
-    `values` are states, or `Moments` where each particle is a Gaussian, which has `moves`.
+    `values` are states, or an `Estimate` where each particle is a Gaussian, which has `moves`.
     `foresight` is the share of a twisted particle's log-weight that later observations gave it.
     """
 
@@ -99,20 +100,19 @@ def _links(trail: Trail) -> PyTree:
     parents = jax.vmap(gather)(take(trail.values, _EARLIER), trail.ancestors[1:])
     if trail.moves is None:
         return parents
-    return jax.vmap(jax.vmap(gaussian.reverse))(parents, take(trail.moves, _LATER))
+    return jax.vmap(jax.vmap(kalman.reverse))(parents, take(trail.moves, _LATER))
 
 
 def _follow(links: PyTree, values: PyTree) -> PyTree:
-    return jax.vmap(gaussian.predict)(values, links) if isinstance(links, Affine) else links
+    return jax.vmap(Link.follow)(links, values) if isinstance(links, Link) else links
 
 
 def _moments(values: PyTree, weights: Weights, gaussians: bool) -> tuple[PyTree, PyTree]:
-    centres = values.mean if gaussians else values
-    mean = weights.average(centres)
-    variance = weights.average(jax.tree.map(lambda x, m: (real(x) - m) ** 2, centres, mean))
     if gaussians:
-        variance += weights.average(jax.vmap(diagonal)(values.cov))
-    return mean, variance
+        centre, offsets = pool(weights, values.centre)
+        return centre.value, weights.average(values.spread.variance + offsets**2)
+    mean = weights.average(values)
+    return mean, weights.average(jax.tree.map(lambda x, m: (real(x) - m) ** 2, values, mean))
 
 
 def fixed_lag(trail: Trail, lag: int) -> tuple[PyTree, PyTree, Array]:
@@ -161,27 +161,26 @@ def far_lag(trail: Trail, span: Array) -> tuple[PyTree, PyTree, Array]:
 def rauch_tung_striebel(trail: Trail) -> tuple[Array, Array]:
     """The exact smoothed means and variances of a Kalman filter's trail."""
     last, key = take(trail.values, -1), jax.random.key(0)
-    mean, cov = _backwards(
-        lambda later, links, key: _follow(links, later), last, _links(trail), key
-    )
-    return mean[:, 0], jax.vmap(diagonal)(cov[:, 0])
+    found = _backwards(lambda later, links, key: _follow(links, later), last, _links(trail), key)
+    return found.mean[:, 0], found.spread.variance[:, 0]
 
 
 def lineage_paths(trail: Trail, key: PRNGKeyArray, count: int) -> PyTree:
     """Paths (time first) along the final particles' genealogy, drawing any Gaussian states."""
 
-    def draw(moments: Moments, key: PRNGKeyArray) -> Array:
-        return draw_each(lambda m: MultivariateNormal(*m), moments, key, count)[0]
+    def draw(estimates: Estimate, key: PRNGKeyArray) -> Pair:
+        return jax.vmap(Estimate.draw)(estimates, random.normal(key, estimates.mean.shape))
 
     def back(carry: tuple, row: tuple, key: PRNGKeyArray) -> tuple:
         (indices, later), (links, ancestors) = carry, row
         link = gather(links, indices)
-        if isinstance(link, Affine):
-            link = draw(Moments(jax.vmap(matmul)(link.matrix, later) + link.offset, link.cov), key)
+        if isinstance(link, Link):
+            link = draw(jax.vmap(Link.at)(link, later), key)
         return gather(ancestors, indices), link
 
     keys = random.streams(key, 3)
     final = _choose(trail.log_weights[-1], keys[0], count)
     last = gather(take(trail.values, -1), final)
     last = last if trail.moves is None else draw(last, keys[1])
-    return _backwards(back, (final, last), (_links(trail), trail.ancestors[1:]), keys[2])[1]
+    paths = _backwards(back, (final, last), (_links(trail), trail.ancestors[1:]), keys[2])[1]
+    return paths if trail.moves is None else paths.value

@@ -30,7 +30,7 @@ from smcjax.inference.smoothing.backward import Trail
 from smcjax.inference.smoothing.twisted import twisted_trail, variational_smoother
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, check_count, exact_sum, real, replace
-from smcjax.numerics.gaussian import Affine, Moments
+from smcjax.numerics.gaussian import Affine
 from smcjax.numerics.memory import check_history_fits
 
 _LAG = 20
@@ -72,9 +72,7 @@ def _record(event: Event, whole_states: bool) -> Trail:
             info.moves,
         )
     else:
-        values, moves = jax.tree.map(
-            lambda leaf: leaf[None], (Moments(belief.mean, belief.cov), info.moves)
-        )
+        values, moves = jax.tree.map(lambda leaf: leaf[None], (belief.estimate, info.moves))
         log_weights, ancestors = jnp.zeros(1), jnp.zeros(1, jnp.int32)
     unused = Affine(values.cov, values.mean, values.cov)  # of the right shape, for the first step
     return Trail(values, log_weights, ancestors, unused if before is None else moves, None)

@@ -1,0 +1,149 @@
+"""Covariances held as factors L diag(D) L', the square-root form that takes no roots.
+
+A variance of zero then keeps its derivative, and an infinite one is a flag on a column.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.numerics.arrays import safe_sqrt
+from smcjax.numerics.linalg import diagonal, matmul, repeat, row_sums
+
+_SLACK = 1e-4  # how far a matrix of correlations may be from symmetric and semidefinite
+
+
+class Factors(NamedTuple):
+    """The law of `columns @ e`, where e has independent components with these variances.
+
+    Components that are `diffuse` have a flat law instead. None promises that there are none.
+    """
+
+    columns: Float[Array, "... d k"]
+    weights: Float[Array, "... k"]
+    diffuse: Bool[Array, "... k"] | None = None
+
+    @property
+    def variance(self) -> Float[Array, "... d"]:
+        finite = row_sums(self.columns**2 * self.weights[..., None, :])
+        if self.diffuse is None:
+            return finite
+        return jnp.where(
+            ((self.columns != 0) & self.diffuse[..., None, :]).any(-1), jnp.inf, finite
+        )
+
+    @property
+    def cov(self) -> Float[Array, "... d d"]:
+        products = self.columns[..., :, None, :] * self.columns[..., None, :, :]
+        finite = row_sums(products * self.weights[..., None, None, :])
+        if self.diffuse is None:
+            return finite
+        flat = row_sums(jnp.where(self.diffuse[..., None, None, :], products, 0.0))
+        return jnp.where(flat == 0, finite, jnp.copysign(jnp.inf, flat))
+
+    def colour(self, noise: Float[Array, " k"]) -> Float[Array, " d"]:
+        """A draw, from standard normals. It is NaN where the variance is infinite."""
+        draw = matmul(self.columns, safe_sqrt(self.weights) * noise)
+        return draw if self.diffuse is None else jnp.where(jnp.isinf(self.variance), jnp.nan, draw)
+
+
+def _least(x: Array) -> float:
+    """The variance below which dividing by it is unsafe."""
+    floats = jnp.finfo(x.dtype)
+    return float(floats.tiny / floats.eps)
+
+
+@jax.custom_jvp
+def divide(a: Array, b: Array) -> Array:
+    """`a / b`, with a derivative that does not square a small `b`."""
+    return a / b
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    ratio = divide(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
+
+
+def _flush(x: Array, bound: Array) -> Array:
+    """Zero where `x` is no more than rounding error. The derivative stays."""
+    return x - jax.lax.stop_gradient(jnp.where(jnp.abs(x) <= bound, x, 0.0))
+
+
+def _eliminate(cov: Array, floor: Array) -> tuple[Array, Array]:
+    """L and D, with nothing eliminated by a pivot at or below its floor."""
+    rows = jnp.arange(len(cov))
+
+    def step(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, lower = carry
+        kept = rest[k, k] > floor[k]
+        below = jnp.where(rows > k, rest[:, k], 0.0)
+        column = jnp.where(kept, divide(below, jnp.where(kept, rest[k, k], 1.0)), 0.0)[:, None]
+        return rest - column * below[None], lower + jnp.where(rows[None] == k, column, 0.0)
+
+    rest, lower = repeat(len(cov) - 1, step, (cov, jnp.eye(len(cov), dtype=cov.dtype)), 2)
+    return lower, diagonal(rest)
+
+
+def factorise(cov: Float[Array, "d d"]) -> Factors:
+    """The factors of a semidefinite matrix. A pivot lost in rounding becomes zero."""
+    floor = 4 * jnp.finfo(cov.dtype).eps * diagonal(cov) + _least(cov)
+    lower, pivots = _eliminate((cov + cov.T) / 2, floor)
+    return Factors(lower, pivots - jax.lax.stop_gradient(jnp.where(pivots <= floor, pivots, 0.0)))
+
+
+def is_covariance(cov: Float[Array, "d d"]) -> Bool[Array, ""]:
+    """Whether a matrix is finite, symmetric and positive semidefinite, up to rounding."""
+    cov = jax.lax.stop_gradient(cov)
+    slack = _SLACK * jnp.abs(diagonal(cov)) + _least(cov)
+    raised = cov + jnp.where(jnp.eye(len(cov), dtype=bool), slack[None], 0.0)
+    pivots = _eliminate(raised, jnp.zeros_like(slack))[1]
+    scales = jnp.sqrt(slack)
+    return ((jnp.abs(cov - cov.T) <= scales[:, None] * scales[None]) & (pivots > 0)[None]).all()
+
+
+def triangularise(wide: Factors, sizes: Array, certain: Bool[Array, " n"]) -> Factors:
+    """The same law with square, unit lower triangular columns, by weighted Gram-Schmidt.
+
+    Row k then says how component k depends on those before it. A row that loads on a diffuse
+    column is eliminated by that column alone, which is the limit of an ever larger weight.
+
+    Args:
+        sizes: of the terms that were summed to make each entry, to judge rounding by.
+        certain: the rows that those before them may determine exactly.
+    """
+    (columns, weights, diffuse), eps = wide, jnp.finfo(wide.weights.dtype).eps
+    rows, places = jnp.arange(len(columns)), jnp.arange(len(weights))
+    sizes = jax.lax.stop_gradient(sizes)
+    floor = jnp.where(certain, row_sums((8 * eps * sizes) ** 2 * weights[None]), 0.0)
+    floor = jax.lax.stop_gradient(floor) + _least(weights)
+    # A diffuse entry wrongly left standing is an infinite error, so those get more room.
+    rounding = 4 * eps if diffuse is None else jnp.where(diffuse, 256 * eps, 4 * eps)[None]
+
+    def step(k: Any, carry: tuple) -> tuple:
+        rest, sizes, lower, pivots, flat = carry
+        row, probe = rest[k], rest[k] * weights
+        if diffuse is not None:
+            loads = jnp.where(diffuse, jnp.abs(row), 0.0)
+            free = loads.max() > 0
+            probe = jnp.where(free, jnp.where(places == loads.argmax(), jnp.sign(row), 0.0), probe)
+        products = row_sums(rest * probe[None])
+        pivot = products[k]
+        kept = pivot > floor[k]
+        variance = pivot - jax.lax.stop_gradient(jnp.where(kept, 0.0, pivot))
+        if diffuse is not None:
+            kept, variance = kept | free, jnp.where(free, 0.0, variance)
+            flat = jnp.where(rows == k, free, flat)
+        column = divide(jnp.where(kept & (rows > k), products, 0.0), jnp.where(kept, pivot, 1.0))
+        change = column[:, None] * row[None]
+        sizes = jnp.maximum(sizes, jax.lax.stop_gradient(jnp.abs(change)))
+        lower += jnp.where(rows[None] == k, column[:, None], 0.0)
+        pivots = jnp.where(rows == k, variance, pivots)
+        return _flush(rest - change, rounding * sizes), sizes, lower, pivots, flat
+
+    eye = jnp.eye(len(rows), dtype=weights.dtype)
+    flat = None if diffuse is None else jnp.zeros(len(rows), bool)
+    start = (_flush(columns, rounding * sizes), sizes, eye, jnp.zeros_like(eye[0]), flat)
+    return Factors(*repeat(len(rows), step, start, 6 if diffuse is None else 2)[2:])

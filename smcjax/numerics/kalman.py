@@ -1,0 +1,150 @@
+"""Kalman prediction, update and smoothing, on factored covariances and compensated means."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.numerics.compensated import Pair, affine
+from smcjax.numerics.factors import Factors, divide, factorise, is_covariance, triangularise
+from smcjax.numerics.gaussian import Affine, hide
+from smcjax.numerics.linalg import diagonal, matmul, row_sums, solve_lower
+
+
+class Estimate(NamedTuple):
+    """A Gaussian vector, as a Kalman filter carries it."""
+
+    centre: Pair
+    spread: Factors
+
+    @property
+    def mean(self) -> Float[Array, "... d"]:
+        return self.centre.value
+
+    @property
+    def cov(self) -> Float[Array, "... d d"]:
+        return self.spread.cov
+
+    def draw(self, noise: Array) -> Pair:
+        """A draw, from a standard normal for each column of the spread."""
+        return self.centre.plus(self.spread.colour(noise))
+
+
+class Update(NamedTuple):
+    """The outcome of an observation. The density is NaN if it is `invalid` or `singular`."""
+
+    posterior: Estimate
+    log_density: Array
+    invalid: Bool[Array, ""]  # a covariance of the model's is not one
+    singular: Bool[Array, ""]  # the observation is predicted with certainty
+
+    def given(self, valid: Array) -> "Update":
+        """The same, unless the prior rested on a matrix that is not `valid`."""
+        density = jnp.where(valid, self.log_density, jnp.nan)
+        return self._replace(log_density=density, invalid=self.invalid | ~valid)
+
+
+def begin(mean: Pair, cov: Array, diffuse: bool) -> tuple[Estimate, Array]:
+    """An estimate, and whether `cov` is valid. If `diffuse`, variances may be infinite."""
+    flat = diagonal(cov) == jnp.inf if diffuse else None
+    if flat is not None:
+        tied = (flat[:, None] | flat[None]) & jnp.isfinite(cov)
+        cov = jnp.where(tied | jnp.diag(flat), 0.0, cov)
+    return Estimate(mean, factorise(cov)._replace(diffuse=flat)), is_covariance(cov)
+
+
+def _beside(own: Factors, columns: Array, other: Factors) -> Factors:
+    """The sum of `own` and of `other`'s components, loaded by `columns`."""
+    flags = [
+        jnp.zeros(part.weights.shape, bool) if part.diffuse is None else part.diffuse
+        for part in (own, other)
+    ]
+    return Factors(
+        jnp.hstack([own.columns, columns]),
+        jnp.concatenate([own.weights, other.weights]),
+        None if other.diffuse is None else jnp.concatenate(flags),
+    )
+
+
+def _mapped(matrix: Array, spread: Factors, noise: Factors) -> tuple[Factors, Array]:
+    """The spread of `matrix @ x + noise`, and the sizes of the terms in its columns."""
+    columns = matmul(matrix, spread.columns)
+    sizes = jax.lax.stop_gradient(matmul(jnp.abs(matrix), jnp.abs(spread.columns)))
+    if spread.diffuse is not None:
+        lost = jnp.abs(columns) <= 256 * jnp.finfo(sizes.dtype).eps * sizes
+        columns = jnp.where(spread.diffuse[None] & lost, 0.0, columns)
+    return _beside(noise, columns, spread), jnp.hstack([jnp.abs(noise.columns), sizes])
+
+
+def predict(prior: Estimate, move: Affine) -> Estimate:
+    """The law of `move` of the state. Its factors are wide until an update narrows them."""
+    spread, _ = _mapped(move.matrix, prior.spread, factorise(move.cov))
+    return Estimate(affine(move.matrix, prior.centre, move.offset), spread)
+
+
+def _split(spread: Factors, matrix: Array, cov: Array) -> tuple[Factors, Array, Factors]:
+    """The spread of y = matrix @ x + noise, how x loads on its components, and the rest of x."""
+    m, noise = len(matrix), factorise(cov)
+    top, sizes = _mapped(matrix, spread, noise)
+    bottom = jnp.pad(spread.columns, ((0, 0), (m, 0)))
+    lower, weights, flat = triangularise(
+        top._replace(columns=jnp.vstack([top.columns, bottom])),
+        jnp.vstack([sizes, jnp.abs(bottom)]),
+        jnp.pad(noise.weights == 0, (0, len(bottom))),
+    )
+    seen, rest = (
+        Factors(lower[part, part], weights[part], None if flat is None else flat[part])
+        for part in (slice(m), slice(m, None))
+    )
+    return seen, lower[m:, :m], rest
+
+
+def update(prior: Estimate, sensor: Affine, y: Pair) -> Update:
+    """Condition on the components of `y` that are not NaN.
+
+    A component whose prediction is diffuse informs the state, and adds nothing to the density.
+    """
+    value, error = y.value.reshape(-1), y.error.reshape(-1)
+    seen = ~jnp.isnan(value)
+    matrix, cov = jnp.where(seen[:, None], sensor.matrix, 0.0), hide(sensor.cov, seen)
+    expected = affine(matrix, prior.centre, jnp.where(seen, sensor.offset, 0.0))
+    residual = jnp.where(seen, Pair(value, error).minus(expected), 0.0)
+    (lower, variances, flat), gain, spread = _split(prior.spread, matrix, cov)
+    news = residual if len(value) == 1 else solve_lower(lower, residual)
+
+    counted = seen if flat is None else seen & ~flat
+    singular, variances = (counted & (variances == 0)).any(), jnp.where(counted, variances, 1.0)
+    terms = news * divide(news, variances) + jnp.log(variances) + math.log(2 * math.pi)
+    density = jnp.where(singular, jnp.nan, -row_sums(jnp.where(counted, terms, 0.0)) / 2)
+    posterior = Estimate(prior.centre.plus(matmul(gain, news)), spread)
+    return Update(posterior, density, jnp.array(False), singular).given(is_covariance(cov))
+
+
+class Link(NamedTuple):
+    """The law of a state given the next one, x: `given`, moved by `gain @ (x - expected)`."""
+
+    given: Estimate
+    gain: Float[Array, "d d"]
+    expected: Pair
+
+    def at(self, later: Pair) -> Estimate:
+        """Given the next state itself."""
+        change = matmul(self.gain, later.minus(self.expected))
+        return Estimate(self.given.centre.plus(change), self.given.spread)
+
+    def follow(self, later: Estimate) -> Estimate:
+        """Given an estimate of the next state: a step of Rauch, Tung and Striebel's smoother."""
+        wide, sizes = _mapped(self.gain, later.spread, self.given.spread)
+        spread = triangularise(wide, sizes, jnp.zeros(len(sizes), bool))
+        return Estimate(self.at(later.centre).centre, spread)
+
+
+def reverse(prior: Estimate, move: Affine) -> Link:
+    """The link from the next state back to this one."""
+    later, loads, spread = _split(prior.spread, move.matrix, move.cov)
+    gain = matmul(loads, solve_lower(later.columns, jnp.eye(len(loads), dtype=loads.dtype)))
+    return Link(
+        Estimate(prior.centre, spread), gain, affine(move.matrix, prior.centre, move.offset)
+    )
