@@ -49,6 +49,7 @@ def start_of(model: "ConditionallyGaussian", step: Step) -> tuple[Pair, Array, b
     """The checked mean and covariance of the first state, and whether it is a scalar."""
     mean, cov = model.initial_moments(step)
     value, error = as_pair(mean)
+    error += model.lost_from(value)
     size, scalar = value.size, value.ndim == 0
     value = _shaped("the mean from initial_moments", value, (size,))
     cov = _shaped("the covariance from initial_moments", cov, (size, size))
@@ -138,6 +139,10 @@ class ConditionallyGaussian(StateSpaceModel):
     @abc.abstractmethod
     def linear_observation(self, z: PyTree, step: Step) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         """H, d and R."""
+
+    def lost_from(self, mean: Array) -> Array:
+        """What rounding took from this initial mean when it became a parameter."""
+        return jnp.zeros_like(mean)
 
     def report_latent(self, z: PyTree) -> dict[str, Array]:
         """Functions of z (None at a first step without one), to average into `extras`."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.capabilities import HasWeightedLatent
+from smcjax.core.capabilities import HasCentring, HasWeightedLatent
 from smcjax.core.faults import Fault
 from smcjax.core.linear import (
     ConditionallyGaussian,
@@ -111,11 +111,16 @@ def latent_law(
     )
 
 
+def _precise(model: ConditionallyGaussian) -> bool:
+    """Whether means need compensating. Particles are spared it if the model centres itself."""
+    return not (model.has_latent and isinstance(model, HasCentring))
+
+
 def _observe(
     model: ConditionallyGaussian, z: PyTree, prior: Estimate, y: Array, step: Step
 ) -> Update:
     sensor = sensor_of(model, z if model.remembers_latent else None, step, len(prior.mean))
-    return kalman.update(prior, sensor, observed(y, step))
+    return kalman.update(prior, sensor, observed(y, step), _precise(model))
 
 
 def begin(
@@ -131,7 +136,7 @@ def advance(
 ) -> tuple[Update, Affine]:
     """The Kalman prediction and update given z (Eqs. 19 to 24), and the transition used."""
     move = move_of(model, z, step, len(before.mean))
-    found = _observe(model, z, kalman.predict(before, move), y, step)
+    found = _observe(model, z, kalman.predict(before, move, _precise(model)), y, step)
     return found.given(is_covariance(move.cov)), move
 
 

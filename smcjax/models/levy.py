@@ -13,6 +13,7 @@ The jumps too small to keep enter as a Brownian motion with drift of the same mo
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -20,8 +21,9 @@ from smcjax.core.constraints import Covariance, InitialCovariance
 from smcjax.core.linear import ConditionallyGaussian, sensor_of
 from smcjax.core.model import Caveat, Step
 from smcjax.core.parameters import Parameterised, parameter
-from smcjax.models.linear_gaussian import check_shape
+from smcjax.models.linear_gaussian import check_shape, remainder_of, unrounded
 from smcjax.numerics.arrays import Numbers, real, replace
+from smcjax.numerics.compensated import Pair
 from smcjax.numerics.gaussian import Affine, Moments
 from smcjax.numerics.linalg import diagonal, matmul, row_sums
 from smcjax.processes.levy.drivers import Brownian, Driver, GeneralisedHyperbolic
@@ -56,6 +58,7 @@ class LevyStateSpace(ConditionallyGaussian):
     sensor: Callable[[int], tuple[Array, float, Array]]
     initial_mean: Any = parameter(default=None, fixed=True)
     initial_cov: Any = parameter(InitialCovariance(), default=None, fixed=True)
+    _given: Pair | None = eqx.field(default=None, repr=False)
 
     caveats: ClassVar[dict[str, Caveat]] = {
         "slots_exhausted": Caveat(
@@ -80,6 +83,7 @@ class LevyStateSpace(ConditionallyGaussian):
         self.sensor = sensor = Sensor(observation_matrix, observation_cov)
         self.driver = tuple(driver) if isinstance(driver, Sequence) else driver
         self.initial_mean, self.initial_cov = real(initial_mean), real(initial_cov)
+        self._given = unrounded(initial_mean)
         (d, r), m = self.dynamics.shape, len(jnp.atleast_2d(sensor.observation_matrix))
         check_shape("drift_matrix", drift, (d, d))
         check_shape("loading_matrix", self.dynamics.loading_matrix, (d, r))
@@ -131,6 +135,9 @@ class LevyStateSpace(ConditionallyGaussian):
 
     def initial_moments(self, step: Step) -> tuple[Array, Array]:
         return self.initial_mean, self.initial_cov
+
+    def lost_from(self, mean: Array) -> Array:
+        return remainder_of(self._given, mean)
 
     def latent(self, previous: None, step: Step) -> JumpLaw:
         return JumpLaw(tuple(w.subordinator for w in self._jumping.values()), step.dt)

@@ -1,5 +1,9 @@
 """The linear Gaussian model, which `Kalman` filters exactly."""
 
+from typing import Any
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -7,12 +11,29 @@ from smcjax.core.constraints import Covariance, InitialCovariance
 from smcjax.core.linear import OptimallyGuided
 from smcjax.core.model import Step
 from smcjax.core.parameters import parameter
+from smcjax.numerics.compensated import Pair, as_pair
 
 
 def check_shape(name: str, value: Array, shape: tuple[int, ...]) -> None:
     """Insist on `shape`, of which leading axes of length 1 may be left out."""
     if (1,) * (len(shape) - value.ndim) + value.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {value.shape}")
+
+
+def unrounded(mean: Any) -> Pair | None:
+    """An initial mean with all its digits, or None for what `parameter` will refuse or ignore."""
+    try:
+        with jax.ensure_compile_time_eval():
+            return None if mean is None else as_pair(mean)
+    except (TypeError, ValueError):
+        return None
+
+
+def remainder_of(given: Pair | None, mean: Array) -> Array:
+    """The error in `given`, where the mean has not been changed since."""
+    if given is None or given.value.shape != mean.shape:
+        return jnp.zeros_like(mean)
+    return jax.lax.stop_gradient(jnp.where(given.value == mean, given.error, 0.0))
 
 
 class LinearGaussian(OptimallyGuided):
@@ -29,6 +50,14 @@ class LinearGaussian(OptimallyGuided):
     observation_cov: Array = parameter(Covariance())
     initial_mean: Array = parameter(fixed=True)
     initial_cov: Array = parameter(InitialCovariance(), fixed=True)
+    _given: Pair | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._given is None or not isinstance(self.initial_mean, jax.Array):
+            self._given = unrounded(self.initial_mean)
+
+    def lost_from(self, mean: Array) -> Array:
+        return remainder_of(self._given, mean)
 
     def __check_init__(self) -> None:
         d, m = (len(jnp.atleast_2d(a)) for a in (self.transition_matrix, self.observation_matrix))

@@ -12,6 +12,7 @@ from smcjax.core.constraints import Positive
 from smcjax.core.model import Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.models.levy import LevyStateSpace
+from smcjax.models.linear_gaussian import unrounded
 from smcjax.numerics.arrays import real, replace
 from smcjax.processes.levy.drivers import Driver
 from smcjax.processes.levy.linear_sde import Damped, Dynamics, MeanReverting
@@ -45,6 +46,7 @@ class _Tracked(LevyStateSpace):
         self.sensor = PositionSensor(noise_sd, self.dynamics.shape[1])
         self.driver = tuple(driver) if isinstance(driver, Sequence) else driver
         self.initial_mean, self.initial_cov = initial_mean, initial_cov
+        self._given = unrounded(initial_mean)
 
     def _dynamics(self, theta: Any) -> Dynamics:
         return Damped(theta)
@@ -103,7 +105,9 @@ class Langevin(_Tracked):
     def initial_moments(self, step: Step) -> tuple[Array, Array]:
         shift, axes = self._shift(), self.sensor.axes
         given = self.initial_mean
-        mean = jnp.zeros(2 * axes) if given is None else (given - shift[0]) - shift[1]
+        mean = jnp.zeros(2 * axes)
+        if given is not None:
+            mean = (given - shift[0]) + (self.lost_from(given) - shift[1])
         spreads = [100 * self.noise_sd] * axes + [10 * w.typical() for w in self.drivers]
         wide = jnp.diag(jnp.array(spreads) ** 2) * (self.origin is not None)
         return mean, wide if self.initial_cov is None else self.initial_cov

@@ -78,10 +78,16 @@ def _mapped(matrix: Array, spread: Factors, noise: Factors) -> tuple[Factors, Ar
     return _beside(noise, columns, spread), jnp.hstack([jnp.abs(noise.columns), sizes])
 
 
-def predict(prior: Estimate, move: Affine) -> Estimate:
+def _image(matrix: Array, x: Pair, offset: Array, precise: bool) -> Pair:
+    if precise:
+        return affine(matrix, x, offset)
+    return Pair(matmul(matrix, x.value) + offset, jnp.zeros_like(offset))
+
+
+def predict(prior: Estimate, move: Affine, precise: bool = True) -> Estimate:
     """The law of `move` of the state. Its factors are wide until an update narrows them."""
     spread, _ = _mapped(move.matrix, prior.spread, factorise(move.cov))
-    return Estimate(affine(move.matrix, prior.centre, move.offset), spread)
+    return Estimate(_image(move.matrix, prior.centre, move.offset, precise), spread)
 
 
 def _split(spread: Factors, matrix: Array, cov: Array) -> tuple[Factors, Array, Factors]:
@@ -101,24 +107,37 @@ def _split(spread: Factors, matrix: Array, cov: Array) -> tuple[Factors, Array, 
     return seen, lower[m:, :m], rest
 
 
-def update(prior: Estimate, sensor: Affine, y: Pair) -> Update:
+def update(prior: Estimate, sensor: Affine, y: Pair, precise: bool = True) -> Update:
     """Condition on the components of `y` that are not NaN.
 
     A component whose prediction is diffuse informs the state, and adds nothing to the density.
+    Unless `precise`, the mean has only the working precision, which is quicker.
     """
     value, error = y.value.reshape(-1), y.error.reshape(-1)
     seen = ~jnp.isnan(value)
     matrix, cov = jnp.where(seen[:, None], sensor.matrix, 0.0), hide(sensor.cov, seen)
-    expected = affine(matrix, prior.centre, jnp.where(seen, sensor.offset, 0.0))
-    residual = jnp.where(seen, Pair(value, error).minus(expected), 0.0)
+    offset = jnp.where(seen, sensor.offset, 0.0)
     (lower, variances, flat), gain, spread = _split(prior.spread, matrix, cov)
-    news = residual if len(value) == 1 else solve_lower(lower, residual)
+    eye = jnp.eye(len(value), dtype=lower.dtype)
+    inverse = eye if len(value) == 1 else solve_lower(lower, eye)
 
+    def residual(centre: Pair) -> Array:
+        expected = _image(matrix, centre, offset, precise)
+        return jnp.where(seen, Pair(value, error).minus(expected), 0.0)
+
+    news = matmul(inverse, residual(prior.centre))
     counted = seen if flat is None else seen & ~flat
     singular, variances = (counted & (variances == 0)).any(), jnp.where(counted, variances, 1.0)
-    terms = news * divide(news, variances) + jnp.log(variances) + math.log(2 * math.pi)
+    scaled = jnp.where(counted, divide(news, variances), 0.0)
+    terms = news * scaled + jnp.log(variances) + math.log(2 * math.pi)
     density = jnp.where(singular, jnp.nan, -row_sums(jnp.where(counted, terms, 0.0)) / 2)
-    posterior = Estimate(prior.centre.plus(matmul(gain, news)), spread)
+    centre = Pair(prior.mean + matmul(gain, news), jnp.zeros_like(prior.mean))
+    if precise:
+        centre = prior.centre.plus(matmul(gain, news))
+        # A long move from a wide prior is rounded. It should leave R S^-1 of the residual.
+        excess = residual(centre) - matmul(cov, matmul(inverse.T, scaled))
+        centre = centre.plus(jax.lax.stop_gradient(matmul(gain, matmul(inverse, excess))))
+    posterior = Estimate(centre, spread)
     return Update(posterior, density, jnp.array(False), singular).given(is_covariance(cov))
 
 
