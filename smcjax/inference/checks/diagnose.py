@@ -95,7 +95,7 @@ def _exact_scores(event: Event) -> tuple[Array, Array]:
     )
 
 
-def _misses(event: Event, keys: PRNGKeyArray, count: int) -> Array:
+def _misses(event: Event, keys: list[PRNGKeyArray], count: int) -> Array:
     """Draws from the predictive distribution, less the observation."""
     model, before, after, _, y, step, _ = event
     if isinstance(after, Gaussian | Mixture) and isinstance(model, ConditionallyGaussian):
