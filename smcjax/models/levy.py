@@ -13,18 +13,19 @@ The jumps too small to keep enter as a Brownian motion with drift of the same mo
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from smcjax.core.constraints import Covariance
-from smcjax.core.linear import ConditionallyGaussian
+from smcjax.core.constraints import Covariance, InitialCovariance
+from smcjax.core.linear import ConditionallyGaussian, sensor_of
 from smcjax.core.model import Caveat, Step
 from smcjax.core.parameters import Parameterised, parameter
-from smcjax.models.linear_gaussian import check_shape
-from smcjax.numerics import gaussian
+from smcjax.models.linear_gaussian import check_shape, remainder_of, unrounded
 from smcjax.numerics.arrays import Numbers, real, replace
-from smcjax.numerics.gaussian import Affine, Moments, as_affine
-from smcjax.numerics.linalg import diagonal, matmul
+from smcjax.numerics.compensated import Pair
+from smcjax.numerics.gaussian import Affine, Moments
+from smcjax.numerics.linalg import diagonal, matmul, row_sums
 from smcjax.processes.levy.drivers import Brownian, Driver, GeneralisedHyperbolic
 from smcjax.processes.levy.jump_laws import JumpLaw, TailProposal
 from smcjax.processes.levy.linear_sde import Dynamics, General
@@ -56,7 +57,8 @@ class LevyStateSpace(ConditionallyGaussian):
     driver: Driver | tuple[Driver, ...]
     sensor: Callable[[int], tuple[Array, float, Array]]
     initial_mean: Any = parameter(default=None, fixed=True)
-    initial_cov: Any = parameter(Covariance(), default=None, fixed=True)
+    initial_cov: Any = parameter(InitialCovariance(), default=None, fixed=True)
+    _given: Pair | None = eqx.field(default=None, repr=False)
 
     caveats: ClassVar[dict[str, Caveat]] = {
         "slots_exhausted": Caveat(
@@ -81,6 +83,7 @@ class LevyStateSpace(ConditionallyGaussian):
         self.sensor = sensor = Sensor(observation_matrix, observation_cov)
         self.driver = tuple(driver) if isinstance(driver, Sequence) else driver
         self.initial_mean, self.initial_cov = real(initial_mean), real(initial_cov)
+        self._given = unrounded(initial_mean)
         (d, r), m = self.dynamics.shape, len(jnp.atleast_2d(sensor.observation_matrix))
         check_shape("drift_matrix", drift, (d, d))
         check_shape("loading_matrix", self.dynamics.loading_matrix, (d, r))
@@ -133,6 +136,9 @@ class LevyStateSpace(ConditionallyGaussian):
     def initial_moments(self, step: Step) -> tuple[Array, Array]:
         return self.initial_mean, self.initial_cov
 
+    def lost_from(self, mean: Array) -> Array:
+        return remainder_of(self._given, mean)
+
     def latent(self, previous: None, step: Step) -> JumpLaw:
         return JumpLaw(tuple(w.subordinator for w in self._jumping.values()), step.dt)
 
@@ -157,10 +163,11 @@ class LevyStateSpace(ConditionallyGaussian):
         self, previous: None, before: Moments, y: Array, step: Step, stratified: bool
     ) -> TailProposal:
         """Aim each driver's largest jump at the size that would explain the surprise in `y`."""
-        flow, sensor = self.dynamics.flow(step.dt), as_affine(self.linear_observation(None, step))
-        still = Affine(matmul(sensor.matrix, flow.matrix), sensor.offset, sensor.cov)
-        expected = gaussian.predict(before, still)
-        surprise = jnp.maximum((y.reshape(-1) - expected.mean) ** 2, diagonal(expected.cov))
+        flow, sensor = self.dynamics.flow(step.dt), sensor_of(self, None, step, len(before.mean))
+        still = matmul(sensor.matrix, flow.matrix)
+        residual = y.reshape(-1) - matmul(still, before.mean) - sensor.offset
+        variance = jnp.abs(row_sums(matmul(still, before.cov) * still)) + diagonal(sensor.cov)
+        surprise = jnp.maximum(residual**2, variance)
         sizes = []
         for j, w in self._jumping.items():
             effect = jnp.sum(matmul(sensor.matrix, flow.cov[j]) * sensor.matrix, axis=1) / step.dt

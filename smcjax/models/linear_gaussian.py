@@ -1,12 +1,17 @@
 """The linear Gaussian model, which `Kalman` filters exactly."""
 
+from typing import Any
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from smcjax.core.constraints import Covariance
+from smcjax.core.constraints import Covariance, InitialCovariance
 from smcjax.core.linear import OptimallyGuided
 from smcjax.core.model import Step
 from smcjax.core.parameters import parameter
+from smcjax.numerics.compensated import Pair, as_pair
 
 
 def check_shape(name: str, value: Array, shape: tuple[int, ...]) -> None:
@@ -15,11 +20,28 @@ def check_shape(name: str, value: Array, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} must have shape {shape}, got {value.shape}")
 
 
+def unrounded(mean: Any) -> Pair | None:
+    """An initial mean with all its digits, or None for what `parameter` will refuse or ignore."""
+    try:
+        with jax.ensure_compile_time_eval():
+            return None if mean is None else as_pair(mean)
+    except (TypeError, ValueError):
+        return None
+
+
+def remainder_of(given: Pair | None, mean: Array) -> Array:
+    """The error in `given`, where the mean has not been changed since."""
+    if given is None or given.value.shape != mean.shape:
+        return jnp.zeros_like(mean)
+    return jax.lax.stop_gradient(jnp.where(given.value == mean, given.error, 0.0))
+
+
 class LinearGaussian(OptimallyGuided):
     """x_t ~ Normal(F x_{t-1}, Q) and y_t ~ Normal(H x_t, R), from x_0 ~ Normal(m, P).
 
     Scalars stand for 1 by 1 matrices. The state is a scalar if `initial_mean` is one,
-    and the observation if `observation_cov` is.
+    and the observation if `observation_cov` is. An infinite variance in `initial_cov` makes
+    that component's start diffuse.
     """
 
     transition_matrix: Array = parameter()
@@ -27,7 +49,15 @@ class LinearGaussian(OptimallyGuided):
     observation_matrix: Array = parameter(fixed=True)
     observation_cov: Array = parameter(Covariance())
     initial_mean: Array = parameter(fixed=True)
-    initial_cov: Array = parameter(Covariance(), fixed=True)
+    initial_cov: Array = parameter(InitialCovariance(), fixed=True)
+    _given: Pair | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._given is None or not isinstance(self.initial_mean, jax.Array):
+            self._given = unrounded(self.initial_mean)
+
+    def lost_from(self, mean: Array) -> Array:
+        return remainder_of(self._given, mean)
 
     def __check_init__(self) -> None:
         d, m = (len(jnp.atleast_2d(a)) for a in (self.transition_matrix, self.observation_matrix))
