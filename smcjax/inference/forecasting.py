@@ -11,6 +11,7 @@ from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, Step, check_model, check_resumes, explaining_inputs
 from smcjax.core.series import Position, Schedule, Times, check_schedule
 from smcjax.core.simulation import Simulation, conform, continue_path, enter
+from smcjax.distributions.base import check_drawn
 from smcjax.filters.beliefs import Gaussian
 from smcjax.filters.mixture import Mixture
 from smcjax.filters.onward import Draw, draw_next, draw_states
@@ -97,4 +98,5 @@ def forecast(
             )
     check_resumes(model, result.state.position.shared)
     schedule = check_schedule(check_count("horizon", horizon), times, inputs, result.state.position)
-    return _forecast(model, result.state, schedule, random.as_key(key), check_count("draws", draws))
+    draws = check_count("draws", draws)
+    return check_drawn(_forecast(model, result.state, schedule, random.as_key(key), draws))

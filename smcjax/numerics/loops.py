@@ -5,11 +5,13 @@ constant would change type. So whatever is carried is marked as varying, as the 
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 _AXES: ContextVar[frozenset[str]] = ContextVar("axes", default=frozenset())
@@ -60,4 +62,6 @@ def fori_loop(
 
 
 def cond(condition: ArrayLike, yes: Callable, no: Callable, *operands: PyTree) -> PyTree:
-    return jax.lax.cond(condition, lambda: _marked(yes(*operands)), lambda: _marked(no(*operands)))
+    if _AXES.get():  # JAX cannot batch a branch that reads a value which does not vary
+        return jax.tree.map(functools.partial(jnp.where, condition), yes(*operands), no(*operands))
+    return jax.lax.cond(condition, yes, no, *operands)
