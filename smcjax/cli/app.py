@@ -13,7 +13,17 @@ from cyclopts import App, CycloptsError, Parameter
 
 from smcjax import __version__
 from smcjax.cli import cache, terminal
-from smcjax.cli.options import After, File, Input, ModelName, Models, Output, Particles, Settings
+from smcjax.cli.options import (
+    After,
+    File,
+    Input,
+    ModelName,
+    Models,
+    Output,
+    Particles,
+    Settings,
+    Ticks,
+)
 
 app = App(
     name="smcjax",
@@ -21,7 +31,7 @@ app = App(
     help_format="plaintext",
     version=__version__,
 )
-_AFTER, _INPUT, _OUTPUT = After(), Input(), Output()
+_AFTER, _INPUT, _OUTPUT, _TICKS = After(), Input(), Output(), Ticks()
 
 
 @app.command(name="filter")
@@ -34,13 +44,14 @@ def filter_(
     parameters: Annotated[Path | None, Parameter(help="The JSON that fit wrote.")] = None,
     particles: Particles = None,
     after: After = _AFTER,
+    ticks: Ticks = _TICKS,
     source: Input = _INPUT,
     output: Output = _OUTPUT,
 ) -> None:
     """Estimate the hidden state at each time, and the likelihood."""
     from smcjax.cli.filter import run
 
-    run(file, model, settings or [], parameters, particles, after, source, output)
+    run(file, model, settings or [], parameters, particles, after, ticks, source, output)
 
 
 @app.command
@@ -55,13 +66,14 @@ def fit(
     ] = None,
     posterior: Annotated[bool, Parameter(help="Also sample the posterior.", negative="")] = False,
     particles: Particles = None,
+    ticks: Ticks = _TICKS,
     source: Input = _INPUT,
     output: Output = _OUTPUT,
 ) -> None:
     """Estimate a model's parameters by maximum likelihood, starting from any that are set."""
     from smcjax.cli.fit import run
 
-    run(file, model, settings or [], fixed or [], posterior, particles, source, output)
+    run(file, model, settings or [], fixed or [], posterior, particles, ticks, source, output)
 
 
 @app.command

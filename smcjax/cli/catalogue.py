@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from smcjax.cli.data import Data, load_prices, load_returns
-from smcjax.cli.options import Input
+from smcjax.cli.options import Input, Ticks
 from smcjax.core.model import StateSpaceModel
-from smcjax.io.stored import read_parameters
+from smcjax.io.stored import read_json, read_parameters
 from smcjax.models import starting
 from smcjax.models.volatility import StochasticVolatility
 
@@ -38,8 +38,17 @@ class Family:
     def names(self) -> list[str]:
         return [*self.typical, *self.optional]
 
-    def load(self, file: Path | None, source: Input) -> Data:
-        return (load_prices if self.takes_prices else load_returns)(file, source)
+    def load(self, file: Path | None, source: Input, ticks: Ticks) -> Data:
+        if self.takes_prices:
+            return load_prices(file, source, ticks)
+        if ticks != Ticks():
+            raise ValueError("--clock, --tick-size and --price are for --model langevin")
+        return load_returns(file, source)
+
+    def model(self, parameters: dict[str, Any], data: Data) -> StateSpaceModel:
+        """The model for these data."""
+        grid = {} if data.ticks is None else {"tick_size": data.ticks.tick_size or None}
+        return self.build(**parameters, **grid)
 
 
 def _long_memory(**parameters: Any) -> StateSpaceModel:
@@ -49,13 +58,25 @@ def _long_memory(**parameters: Any) -> StateSpaceModel:
 
 
 def _langevin(
-    theta: Any, noise_sd: Any, lam: Any, delta: Any, gamma: Any, skew: Any, scale: Any
+    theta: Any,
+    noise_sd: Any,
+    lam: Any,
+    delta: Any,
+    gamma: Any,
+    skew: Any,
+    scale: Any,
+    tick_size: float | None = None,
 ) -> StateSpaceModel:
     from smcjax.models.tracking import Langevin
     from smcjax.processes.levy.drivers import GeneralisedHyperbolic
     from smcjax.processes.levy.gig import GIG
 
-    return Langevin(theta, GeneralisedHyperbolic(GIG(lam, delta, gamma), skew, scale), noise_sd)
+    return Langevin(
+        theta,
+        GeneralisedHyperbolic(GIG(lam, delta, gamma), skew, scale),
+        noise_sd,
+        tick_size=tick_size,
+    )
 
 
 FAMILIES = {
@@ -137,6 +158,24 @@ def load_parameters(path: Path, wanted: str | None) -> tuple[str, dict[str, Any]
     if unknown:
         raise ValueError(f"{path}: the model {name} has no parameter {min(unknown)!r}")
     return name, parameters
+
+
+def stored_ticks(path: Path, given: Ticks, source: Input) -> Ticks:
+    """The options that a fit was made with, unless `given` replaces them."""
+    content = read_json(path)
+    clock, tick_size = content.get("clock", "seconds"), content.get("tick_size", 0.0)
+    if clock not in ("seconds", "ticks") or not isinstance(tick_size, int | float):
+        raise ValueError(f"{path}: clock must be seconds or ticks, and tick_size a number")
+    if given.clock not in (None, clock):
+        raise ValueError(
+            f"the parameters in {path} are for --clock {clock}; fit again with the other"
+        )
+    price = given.price or (None if source.column else content.get("price"))
+    return Ticks(
+        clock=clock,
+        tick_size=tick_size if given.tick_size is None else given.tick_size,
+        price=price,
+    )
 
 
 def complete(family: Family, data: Data, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:

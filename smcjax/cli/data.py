@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smcjax.cli import terminal
-from smcjax.cli.options import Input, Output
+from smcjax.cli.options import Input, Output, Ticks
 from smcjax.io import example, read_series, writer
 from smcjax.io.returns import elapsed, time_label, to_returns, warn_of_doubts
 
@@ -20,11 +20,20 @@ class Data:
     series: pd.Series
     origin: str
     treatment: str
-    timed: bool = False
+    ticks: Ticks | None = None  # for prices, which have a clock
+
+    @property
+    def timed(self) -> bool:
+        return self.ticks is not None
 
     @property
     def elapsed(self) -> np.ndarray:
-        return elapsed(self.series)
+        counted = self.ticks is not None and self.ticks.clock == "ticks"
+        return (
+            np.cumsum(self.series.notna().to_numpy(), dtype=float)
+            if counted
+            else elapsed(self.series)
+        )
 
     @property
     def times(self) -> np.ndarray | None:
@@ -48,7 +57,7 @@ class Data:
             "column": self.series.name,
             "treatment": self.treatment,
             "observations": self.count,
-        }
+        } | ({} if self.ticks is None else dataclasses.asdict(self.ticks))
 
     def facts(self) -> dict[str, Any]:
         return {
@@ -58,7 +67,7 @@ class Data:
         }
 
 
-def read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
+def read(file: Path | None, source: Input, price: str | None = None) -> tuple[pd.Series, str]:
     """The series as the file has it, and where it came from."""
     every = source.every
     if every < 1:
@@ -66,14 +75,14 @@ def read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
     if every > 1 and source.returns:
         raise ValueError("--every thins prices; thinning --returns would drop part of each move")
     if file is None:
-        if source != Input(every=every):
+        if source != Input(every=every) or price is not None:
             raise ValueError("the input options need a FILE; the example data takes none")
         series, origin = example.example_series(), example.CREDIT
     else:
         options = dataclasses.asdict(source)
         del options["returns"], options["every"]
         series, origin = (
-            read_series(file, **options),
+            read_series(file, price=price, **options),
             "standard input" if str(file) == "-" else file.name,
         )
     if every > 1:
@@ -81,16 +90,22 @@ def read(file: Path | None, source: Input) -> tuple[pd.Series, str]:
     return series, origin
 
 
-def load_prices(file: Path | None, source: Input) -> Data:
+def load_prices(file: Path | None, source: Input, ticks: Ticks) -> Data:
     """The series that the Langevin model takes."""
     if source.returns:
         raise ValueError("the langevin model takes prices, so leave out --returns")
-    series, origin = read(file, source)
+    if ticks.tick_size is not None and not 0 <= ticks.tick_size < np.inf:
+        raise ValueError(f"--tick-size must be at least 0 and finite, got {ticks.tick_size:g}")
+    series, origin = read(file, source, ticks.price)
     if series.count() < 3:
         raise ValueError(f"too few values: at least 3 are needed, found {series.count()}")
     warn_of_doubts(series, False)
     unit = "seconds" if isinstance(series.index, pd.DatetimeIndex) else "the file's own unit"
-    return Data(series, origin, f"prices as given, with time in {unit}", timed=True)
+    ticks = dataclasses.replace(
+        ticks, clock=ticks.clock or "seconds", tick_size=ticks.tick_size or 0.0
+    )
+    unit = "ticks" if ticks.clock == "ticks" else unit
+    return Data(series, origin, f"prices as given, with time in {unit}", ticks)
 
 
 def load_returns(file: Path | None, source: Input) -> Data:

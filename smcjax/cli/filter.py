@@ -10,7 +10,7 @@ import numpy as np
 from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, report
 from smcjax.cli.filter_reports import Reports
-from smcjax.cli.options import After, Input, Output
+from smcjax.cli.options import After, Input, Output, Ticks
 from smcjax.cli.programs import kept
 from smcjax.core.faults import Fault
 from smcjax.filters.defaults import default_method
@@ -56,6 +56,7 @@ def run(
     stored: Path | None,
     particles: int | None,
     after: After,
+    ticks: Ticks,
     source: Input,
     output: Output,
 ) -> None:
@@ -64,9 +65,11 @@ def run(
     given |= catalogue.parse_settings(settings, family)
     if after.forecast is not None:
         check_count("--forecast", after.forecast)
-    data = family.load(file, source)
+    if stored is not None and family.takes_prices:
+        ticks = catalogue.stored_ticks(stored, ticks, source)
+    data = family.load(file, source, ticks)
     parameters, estimated = catalogue.complete(family, data, given)
-    model = family.build(**parameters)
+    model = family.model(parameters, data)
     if "mu" in given:
         _check_units(given["mu"], data)
     if estimated and after.forecast is not None:

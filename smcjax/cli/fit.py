@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax.cli import catalogue, terminal
+from smcjax.cli import catalogue, terminal, tick_verdict
 from smcjax.cli.data import Data, report
-from smcjax.cli.options import Input, Output
+from smcjax.cli.options import Input, Output, Ticks
 from smcjax.cli.programs import kept
 from smcjax.filters.method import Method
 from smcjax.filters.run import pose
@@ -54,14 +54,17 @@ def run(
     fixed: list[str],
     posterior: bool,
     particles: int | None,
+    ticks: Ticks,
     source: Input,
     output: Output,
 ) -> None:
     family = catalogue.FAMILIES[name]
     given = catalogue.parse_settings(settings, family)
-    data = family.load(file, source)
+    data = family.load(file, source, ticks)
+    inferred = data.timed and ticks.tick_size is None
+    data = tick_verdict.with_inferred_grid(data) if inferred else data
     start, _ = catalogue.complete(family, data, given)
-    model = family.build(**start)
+    model = family.model(start, data)
     key, method = jax.random.key(output.seed), None
     if particles is not None:
         posed = pose(model, data.series, None, key, data.times, job="fit", particles=particles)
@@ -81,6 +84,8 @@ def run(
             free=free,
             progress=lambda stage, count: advance(count, None, stage),
         )
+    if data.timed:
+        tick_verdict.refuse_collapse(result, data)
     parameters, total = start | result.parameters, float(result.log_likelihood)
     aic, bic = (penalty * result.size - 2 * total for penalty in (2, math.log(data.count)))
 
@@ -111,6 +116,10 @@ def run(
     }
     if "scale" in result.fixed and "scale" not in fixed:
         facts["Note"] = "delta and scale are not separately identified, so scale is held fixed"
+    if data.timed:
+        with compiling_with(kept):
+            summary["baselines"] = tick_verdict.baselines(data)
+        facts |= tick_verdict.describe(total, summary["baselines"], data, inferred)
     if posterior:
         summary["posterior"] = _sample(result, data, method, output)
         facts["Posterior"] = "mean (5% to 95%), under weak priors about the estimates"

@@ -54,6 +54,26 @@ class Input:
     every: int = 1
 
 
+@Parameter(name="*", group="Ticks, for --model langevin", negative="")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Ticks:
+    """How to take a file of ticks.
+
+    Parameters
+    ----------
+    clock
+        What time is counted in: seconds (the default), or one unit a tick.
+    tick_size
+        The grid that prices are rounded to; fit infers it, and 0 means none.
+    price
+        Which side of a file of quotes to take.
+    """
+
+    clock: Literal["seconds", "ticks"] | None = None
+    tick_size: float | None = None
+    price: Literal["bid", "ask", "mid"] | None = None
+
+
 @Parameter(name="*", group="Output", negative="")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Output:

@@ -87,6 +87,18 @@ class Centred(Protocol):
 
 
 @runtime_checkable
+class HasWideStart(Protocol):
+    """A model that can start anywhere in a series, knowing nothing, so that it fits on windows."""
+
+    @property
+    def starts_wide(self) -> bool:
+        """Whether it starts so now. The first observation's density then says nothing true."""
+
+    def restarted(self) -> StateSpaceModel:
+        """A copy that does."""
+
+
+@runtime_checkable
 class HasCoefficients(Protocol):
     """A model whose coefficients theta `DensityAssisted` and `ImportanceSampled` can learn."""
 

@@ -14,10 +14,18 @@ from smcjax.filters.methods.twisted import Twisted, Variational
 from smcjax.filters.run import pose
 from smcjax.filters.twisting.doubts import TRUSTED, reason
 from smcjax.filters.twisting.estimate import twisted_evidence, variational_evidence
-from smcjax.numerics.arrays import Numbers, concrete
+from smcjax.numerics.arrays import Numbers, concrete, exact_sum
 from smcjax.numerics.compiling import compiled, standard_promotion
 
 UNTWISTED = "its particles moved as the bootstrap filter's do"
+
+
+def later_evidence(problem: Problem, skipped: Array | int) -> Float[Array, "2"]:
+    """A filter's log-likelihood given the first `skipped` observations, and its rounding error."""
+    run = engine.run(problem, lambda memory, event: (None, None))
+    early = jnp.cumsum(~jnp.isnan(problem.y).reshape(len(problem.y), -1).all(axis=1)) <= skipped
+    later = exact_sum(jnp.where(early, 0.0, run.log_increments))
+    return jnp.where(run.failed[-1], run.state.evidence, later)
 
 
 def evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:

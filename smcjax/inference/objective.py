@@ -28,7 +28,7 @@ from smcjax.filters.twisting.estimate import checked, twist_of
 from smcjax.filters.twisting.learning import FINE, Learnt, cold_start, learn, lower_bound
 from smcjax.filters.twisting.sampling import sample
 from smcjax.filters.twisting.tails import Tails, choose_tails
-from smcjax.inference.likelihood import evidence
+from smcjax.inference.likelihood import evidence, later_evidence
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, each, exact_sum, replace
 from smcjax.numerics.compiling import compiled
@@ -60,6 +60,7 @@ class Objective(eqx.Module):
     method: Method
     data: Problem  # without its model and method
     pooled: bool = eqx.field(static=True)
+    skipped: Array | None = None  # how many first observations a filter's runs only condition on
 
     @classmethod
     def of(cls, coordinates: Coordinates, problem: Problem, pooled: bool = False) -> Self:
@@ -91,7 +92,14 @@ class Objective(eqx.Module):
         return each(one, (data, own)) if self.pooled else one((data, own))
 
     def __call__(self, vector: Array, key: PRNGKeyArray) -> Float[Array, "2"]:
-        return _total(self.by_series(lambda problem, _: evidence(problem)[0], vector, key))
+        def one(problem: Problem, _: None) -> Array:
+            return (
+                evidence(problem)[0]
+                if self.skipped is None
+                else later_evidence(problem, self.skipped)
+            )
+
+        return _total(self.by_series(one, vector, key))
 
 
 # Each function below compiles once for a fit, whatever its number of parameters.

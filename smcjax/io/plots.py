@@ -42,6 +42,11 @@ def _add_smoothed(axis: Any, x: Any, table: pd.DataFrame, name: str) -> None:
         axis.plot(x, table[f"{name}_smoothed"], color="#e08a1e", linewidth=1, label="smoothed")
 
 
+def _add_ess(axis: Any, x: Any, table: pd.DataFrame) -> None:
+    axis.plot(x, table["ess"], color=GREY, linewidth=0.5)
+    axis.set(ylabel="ESS", ylim=(0, None))
+
+
 def volatility_plot(table: pd.DataFrame, title: str) -> Figure:
     """Returns, the filtered volatility in its band, and the effective sample size."""
     figure, (top, middle, bottom) = panels(title, [2, 2.5, 1])
@@ -53,8 +58,7 @@ def volatility_plot(table: pd.DataFrame, title: str) -> Figure:
     _add_smoothed(middle, table.index, table, "volatility")
     middle.set(ylabel="volatility, % a step", ylim=(0, None))
     middle.legend(loc="upper left", frameon=False, ncols=3)
-    bottom.plot(table.index, table["ess"], color=GREY, linewidth=0.5)
-    bottom.set(ylabel="ESS", ylim=(0, None))
+    _add_ess(bottom, table.index, table)
     return figure
 
 
@@ -87,10 +91,20 @@ def _skip_pauses(table: pd.DataFrame, axis: Any) -> Any:
     return np.arange(len(table))
 
 
+def likely_jumps(table: pd.DataFrame, most: int = 40) -> np.ndarray:
+    """The rows at which the speed rose by most, and by over four times its usual uncertainty."""
+    velocity, usual = table["velocity"].to_numpy(), table["velocity_sd"].median()
+    before = np.append(velocity[:2], velocity[1:-1])  # the second row only ends the wide start
+    # A fall towards zero is the damping's own work.
+    rise = np.abs(velocity - np.clip(velocity, np.minimum(before, 0), np.maximum(before, 0)))
+    rows = np.argsort(-rise)[:most]
+    return np.sort(rows[rise[rows] > 4 * usual])
+
+
 def motion_plot(table: pd.DataFrame, title: str) -> Figure:
-    """Position and velocity, each within three standard deviations."""
-    figure, axes = panels(title, [3, 2.5])
-    x = _skip_pauses(table, axes[1])
+    """Position and velocity, each within three standard deviations; likely jumps; and the ESS."""
+    figure, (*axes, bottom) = panels(title, [3, 2.5, 1])
+    x = _skip_pauses(table, bottom)
     axes[0].plot(x, table["observation"], ".", color=ACCENT, markersize=2, label="observed")
     for axis, name in zip(axes, ("position", "velocity"), strict=True):
         mean, reach = table[name], 3 * table[f"{name}_sd"]
@@ -102,6 +116,12 @@ def motion_plot(table: pd.DataFrame, title: str) -> Figure:
         axis.set(ylabel=name, ylim=(mean.min() - margin, mean.max() + margin))
         axis.ticklabel_format(axis="y", useOffset=False)
     axes[0].legend(frameon=False, ncols=3)
+    jumps = likely_jumps(table)
+    if len(jumps):
+        velocity = table["velocity"].iloc[jumps]
+        axes[1].plot(x[jumps], velocity, "o", color=ACCENT, fillstyle="none", label="likely jump")
+        axes[1].legend(frameon=False)
+    _add_ess(bottom, x, table)
     return figure
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from smcjax.core.constraints import Positive
@@ -13,7 +14,7 @@ from smcjax.core.model import Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.models.levy import LevyStateSpace
 from smcjax.models.linear_gaussian import unrounded
-from smcjax.numerics.arrays import real, replace
+from smcjax.numerics.arrays import concrete, real, replace
 from smcjax.processes.levy.drivers import Driver
 from smcjax.processes.levy.linear_sde import Damped, Dynamics, MeanReverting
 
@@ -23,10 +24,18 @@ class PositionSensor(Parameterised):
 
     noise_sd: Array = parameter(Positive(), ndim=0)
     axes: int = eqx.field(static=True, default=1)
+    tick_size: Array | None = None  # not a parameter, so that it is never fitted
+
+    @property
+    def total_sd(self) -> Array:
+        """Of the noise and of rounding to the grid, together."""
+        if self.tick_size is None:
+            return self.noise_sd
+        return jnp.hypot(self.noise_sd, self.tick_size / 12**0.5)
 
     def __call__(self, size: int) -> tuple[Array, float, Array]:
         shape = jnp.eye(self.axes) if self.axes > 1 else 1.0
-        return jnp.eye(self.axes, size), 0.0, self.noise_sd**2 * shape
+        return jnp.eye(self.axes, size), 0.0, self.total_sd**2 * shape
 
 
 class _Tracked(LevyStateSpace):
@@ -41,9 +50,20 @@ class _Tracked(LevyStateSpace):
         noise_sd: Any,
         initial_mean: Any = None,
         initial_cov: Any = None,
+        *,
+        tick_size: float | Array | None = None,
     ) -> None:
+        known = None if tick_size is None else concrete(tick_size)
+        if known is not None and (
+            known.ndim or known.dtype.kind not in "iuf" or not 0 <= known < np.inf
+        ):
+            raise ValueError(
+                f"tick_size must be one finite number of at least 0, got {tick_size!r}"
+            )
         self.dynamics = self._dynamics(theta)
-        self.sensor = PositionSensor(noise_sd, self.dynamics.shape[1])
+        self.sensor = PositionSensor(
+            noise_sd, self.dynamics.shape[1], None if tick_size is None else real(tick_size)
+        )
         self.driver = tuple(driver) if isinstance(driver, Sequence) else driver
         self.initial_mean, self.initial_cov = initial_mean, initial_cov
         self._given = unrounded(initial_mean)
@@ -59,6 +79,17 @@ class _Tracked(LevyStateSpace):
     def noise_sd(self) -> Array:
         return self.sensor.noise_sd
 
+    @property
+    def tick_size(self) -> Array:
+        return real(0.0) if self.sensor.tick_size is None else self.sensor.tick_size
+
+    @property
+    def starts_wide(self) -> bool:
+        return self.initial_cov is None
+
+    def restarted(self) -> Self:
+        return replace(self, initial_mean=None, initial_cov=None)
+
 
 class OrnsteinUhlenbeck(_Tracked):
     """dx = theta x dt + dW with theta <= 0, and y = x + noise. By default x starts wide about 0."""
@@ -67,7 +98,7 @@ class OrnsteinUhlenbeck(_Tracked):
         return MeanReverting(theta)
 
     def initial_moments(self, step: Step) -> tuple[Array, Array]:
-        wide = (10 * self.drivers[0].typical()) ** 2 + (10 * self.noise_sd) ** 2
+        wide = (10 * self.drivers[0].typical()) ** 2 + (10 * self.sensor.total_sd) ** 2
         mean = real(0.0) if self.initial_mean is None else self.initial_mean
         return mean, wide if self.initial_cov is None else self.initial_cov
 
@@ -77,7 +108,7 @@ class Langevin(_Tracked):
 
     By default a filter starts at the first observation, with standard deviations of 100
     `noise_sd` in position and 10 typical increments of W in velocity. A simulation
-    starts at rest at 0.
+    starts at rest at 0. Prices on a grid of `tick_size` have tick_size^2 / 12 more noise variance.
     """
 
     origin: Array | None = eqx.field(default=None, repr=False)
@@ -108,7 +139,7 @@ class Langevin(_Tracked):
         mean = jnp.zeros(2 * axes)
         if given is not None:
             mean = (given - shift[0]) + (self.lost_from(given) - shift[1])
-        spreads = [100 * self.noise_sd] * axes + [10 * w.typical() for w in self.drivers]
+        spreads = [100 * self.sensor.total_sd] * axes + [10 * w.typical() for w in self.drivers]
         wide = jnp.diag(jnp.array(spreads) ** 2) * (self.origin is not None)
         return mean, wide if self.initial_cov is None else self.initial_cov
 

@@ -22,6 +22,7 @@ from smcjax.core.parameters import Declaration
 from smcjax.core.series import Times
 from smcjax.filters.defaults import default_method
 from smcjax.filters.method import Method
+from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.methods.twisted import Twisted, Variational
 from smcjax.filters.run import pose
 from smcjax.filters.twisting.doubts import TRUSTED, needs_scouting
@@ -30,6 +31,7 @@ from smcjax.inference.fitting.noisy_route import fit_noisy
 from smcjax.inference.fitting.quasi_newton import Trace
 from smcjax.inference.fitting.smooth_route import fit_smooth
 from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, UNMEASURED, Summit, describe
+from smcjax.inference.fitting.windowed_route import fit_windowed, suits_windows
 from smcjax.inference.likelihood import warn_of_doubt
 from smcjax.inference.objective import Objective, pose_pool
 from smcjax.numerics.arrays import Numbers, check_count, concrete, real, replace
@@ -151,6 +153,8 @@ def _search(
             economise=False,
         )
     plain = default_method(model, job="noisy fit", data=objective.data)
+    if isinstance(best, RaoBlackwellised) and optimizer is None and suits_windows(objective):
+        return fit_windowed(objective, None if method is None else best.n, trace, key, report)
     if best.random and best.causal:
         return noisy(objective.using(method or plain), economise=method is None)
 

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
+from smcjax.core.capabilities import HasWideStart
 from smcjax.filters.gradients import Pathwise, Score
 from smcjax.filters.method import Method
 from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
@@ -27,6 +28,7 @@ from smcjax.inference.fitting.verdict import (
 )
 from smcjax.inference.objective import Objective, log_mean, run_at
 from smcjax.numerics import random
+from smcjax.numerics.arrays import replace
 from smcjax.numerics.control import is_traced, namespace, over, to_device
 from smcjax.numerics.threads import meanwhile
 
@@ -59,6 +61,9 @@ def fit_noisy(
 ) -> Summit:
     """Fit from `vector`, unless not `wanted`. To `economise` is to ascend with fewer particles."""
     xp, keys, coordinates = namespace(vector), random.split(key, 3), objective.coordinates
+    if isinstance(coordinates.template, HasWideStart) and coordinates.template.starts_wide:
+        # The start's width follows the noise, so its density would reward a noise of zero.
+        objective = replace(objective, skipped=to_device(np.int32(1)))
     refined = trace.path.shape[1] == coordinates.size <= _MOST_FOR_CURVATURE
     rough = (
         _ascent_method(objective.method, objective.steps)
@@ -124,5 +129,7 @@ def fit_noisy(
         sizes, basis = xp.linalg.eigh(xp.nan_to_num(covariance))
         axes, status = basis * xp.sqrt(xp.abs(sizes)), ended
     status = xp.where(useless & ((status == UNMEASURED) | (status == NO_PEAK)), ALL_NOISE, status)
+    if objective.skipped is not None:
+        objective = replace(objective, skipped=to_device(np.int32(0)))
     fresh = runs(xp.tile(vector, (2 * BATCH, 1)), xp.asarray(-2 * BATCH))
     return Summit(vector, axes, status, named, log_mean(fresh[:, 0]), trace)

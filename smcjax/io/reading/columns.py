@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smcjax.io.reading.headings import AMOUNT, DATE, names_time, value_rank, words_of
+from smcjax.io.reading.headings import AMOUNT, ASK, BID, DATE, names_time, value_rank, words_of
 from smcjax.io.reading.layout import Layout
 from smcjax.io.reading.numbers import to_number
 from smcjax.io.reading.times import fold
@@ -113,6 +113,26 @@ def _is_quote(layout: Layout, numeric: list[int], times: list[int]) -> bool:
     bid, *rest = (_numbers(layout, k) for k in numeric[:3])
     gaps = [np.nanmedian(np.abs(other - bid)) / np.nanmedian(bid) for other in rest]
     return bool(gaps[0] < 0.02 and min(gaps[1:], default=1) > 0.3 and np.mean(rest[0] >= bid) > 0.9)
+
+
+def quote_columns(layout: Layout, times: list[int], price: str) -> list[int]:
+    """The column of the bid or of the ask, or for the mid both."""
+    numeric = [k for k, kind in enumerate(layout.kinds) if kind == "number" and k not in times]
+    unheaded, found = len(numeric) > 1 and _is_quote(layout, numeric, times), []
+    for place, (side, words) in enumerate({"bid": BID, "ask": ASK}.items()):
+        if price not in (side, "mid"):
+            continue
+        named = {k: words_of(heading(layout, k)) for k in numeric}
+        fitting = [k for k in numeric if named[k] & words and not named[k] & AMOUNT]
+        fitting = [numeric[place]] if unheaded else fitting
+        fitting = [k for k in fitting if "close" in named[k]] or fitting
+        if len(fitting) != 1:
+            raise ValueError(
+                f"--price {price} needs one column of {side} prices, but there are "
+                f"{len(fitting)} among {_listed(layout, numeric)}; use --column instead"
+            )
+        found += fitting
+    return found
 
 
 def value_column(layout: Layout, times: list[int]) -> int:

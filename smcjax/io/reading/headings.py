@@ -22,7 +22,7 @@ _PRICE = _words(
     "price last observation settle kurs preis zuletzt letzter prix cours dernier precio ultimo "
     "prezzo preco koers cena цена"
 )
-_QUOTE = _words("bid geld geldkurs")
+BID, ASK = _words("bid geld geldkurs"), _words("ask offer brief briefkurs")
 _QUALIFIER = _words("adj adjusted unadjusted bereinigt ajuste ajustado")
 _OTHER = _words("prev previous vortag change chg open high low ask offer time date")
 AMOUNT = _words("volume vol volumen size qty quantity umsatz id")
@@ -40,7 +40,7 @@ def value_rank(heading: str) -> int:
         return 0
     if words & _CLOSE:
         return 3 if words & _QUALIFIER else 4
-    return 1 if words & _QUOTE else 2 if words & _PRICE else 0
+    return 1 if words & BID else 2 if words & _PRICE else 0
 
 
 def names_time(heading: str) -> bool:

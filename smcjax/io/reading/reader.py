@@ -55,13 +55,16 @@ def _series(
     time_column: str | None,
     decimal: str | None,
     date_order: str | None,
+    price: str | None,
 ) -> pd.Series:
     value = None if column is None else columns.find(layout, column, "--column")
     times = columns.time_columns(layout, time_column, value)
-    value = columns.value_column(layout, times) if value is None else value
+    sides = [] if price is None else columns.quote_columns(layout, times, price)
+    if value is None:
+        value = sides[0] if sides else columns.value_column(layout, times)
     if value in times:
         raise ValueError("--column and --time-column must differ")
-    table, name = layout.read([*times, value]), columns.heading(layout, value)
+    table, name = layout.read([*times, value, *sides[1:]]), columns.heading(layout, value)
     if times and (table[times[0]] == "").any():
         table = table[(table[times[0]] != "") | ~table[value].map(is_missing)]
 
@@ -71,7 +74,12 @@ def _series(
         if kind == "number" and k not in times
         for cell in layout.column(k)
     ]
-    values = parse_numbers(table[value], decimal, others, points_group=layout.delimiter == ";")
+    values, *ask = (
+        parse_numbers(table[k], decimal, others, points_group=layout.delimiter == ";")
+        for k in [value, *sides[1:]]
+    )
+    if ask:
+        values, name = (values + ask[0]) / 2, "mid"
     if (count := np.sum(~np.isnan(values))) < 2:
         raise ValueError(f"too few values: column {name!r} has {count}, and at least 2 are needed")
     if not times:
@@ -90,6 +98,7 @@ def read_series(
     date_order: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
+    price: str | None = None,
 ) -> pd.Series:
     """One column of a table, oldest first, named by its heading, with NaN where missing.
 
@@ -102,6 +111,7 @@ def read_series(
         date_order: "dmy", "mdy" or "ymd", for dates written in numbers alone.
         delimiter: one character, "tab" or "space".
         encoding: the name of a Python codec.
+        price: "bid", "ask" or "mid", in place of `column`, for a file of quotes.
     """
     delimiter = _DELIMITERS.get(delimiter or "", delimiter)
     if decimal not in (None, ".", ","):
@@ -110,10 +120,14 @@ def read_series(
         raise ValueError(f"--date-order must be dmy, mdy or ymd, got {date_order!r}")
     if delimiter is not None and (len(delimiter.encode()) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"--delimiter must be one character, tab or space, got {delimiter!r}")
+    if price not in (None, "bid", "ask", "mid"):
+        raise ValueError(f"--price must be bid, ask or mid, got {price!r}")
+    if price is not None and column is not None:
+        raise ValueError("--price and --column both choose the values; give one of them")
     names = (None if name is None else str(name) for name in (column, time_column))
     try:
         return _series(
-            find_layout(read_text(source, encoding), delimiter), *names, decimal, date_order
+            find_layout(read_text(source, encoding), delimiter), *names, decimal, date_order, price
         )  # type: ignore[call-arg]
     except ValueError as error:
         named = isinstance(source, str | Path) and str(source) != "-"
