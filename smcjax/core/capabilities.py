@@ -5,7 +5,7 @@ Filters and inference ask `isinstance(model, HasProposal)`. What every model can
 default way (`summary`, `report`, `advance`, ...) is a method of `StateSpaceModel` instead.
 """
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -65,6 +65,14 @@ class HasWeightedLatent(Protocol):
 
         `before` is the state one step earlier. If `stratified`, draws need not be independent.
         """
+
+
+@runtime_checkable
+class HasLeanForm(Protocol):
+    """A model with a cheaper latent variable, which `RaoBlackwellised` draws in its place."""
+
+    def lean(self) -> Self:
+        """The prepared model, with no more detail in z than a filter can tell."""
 
 
 @runtime_checkable

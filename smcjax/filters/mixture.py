@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -26,8 +27,8 @@ from smcjax.distributions.base import Distribution
 from smcjax.distributions.composite import Extended
 from smcjax.filters.beliefs import Particles, invert_cdf, normal_expectation, pool
 from smcjax.numerics import kalman, random
-from smcjax.numerics.arrays import gather, safe_sqrt
-from smcjax.numerics.factors import is_covariance
+from smcjax.numerics.arrays import gather, real, safe_sqrt
+from smcjax.numerics.factors import Factors, is_covariance
 from smcjax.numerics.gaussian import Affine, Moments
 from smcjax.numerics.kalman import Estimate, Update
 
@@ -116,31 +117,42 @@ def _precise(model: ConditionallyGaussian) -> bool:
     return not (model.has_latent and isinstance(model, HasCentring))
 
 
-def _observe(
-    model: ConditionallyGaussian, z: PyTree, prior: Estimate, y: Array, step: Step
-) -> Update:
-    sensor = sensor_of(model, z if model.remembers_latent else None, step, len(prior.mean))
-    return kalman.update(prior, sensor, observed(y, step), _precise(model))
+def _sensor(model: ConditionallyGaussian, z: PyTree, step: Step, size: int) -> Affine:
+    return sensor_of(model, z if model.remembers_latent else None, step, size)
+
+
+def _has_closed_form(model: ConditionallyGaussian, sensor: Affine) -> bool:
+    return sensor.matrix.shape == (1, 2) and not _precise(model)
 
 
 def begin(
     model: ConditionallyGaussian, z: PyTree, y: Array, step: Step, diffuse: bool = False
 ) -> Update:
     """The first Kalman update given z."""
-    prior, valid = kalman.begin(*start_of(model, step)[:2], diffuse)
-    return _observe(model, z, prior, y, step).given(valid)
+    mean, cov, _ = start_of(model, step)
+    sensor = _sensor(model, z, step, len(cov))
+    if _has_closed_form(model, sensor) and not diffuse:
+        eye, zeros = real(np.eye(2)), jnp.zeros(2, cov.dtype)
+        known = Estimate(mean, Factors(eye, zeros))
+        return kalman.step_of_two(known, Affine(eye, zeros, cov), sensor, observed(y, step))
+    prior, valid = kalman.begin(mean, cov, diffuse)
+    return kalman.update(prior, sensor, observed(y, step), _precise(model)).given(valid)
 
 
 def advance(
     model: ConditionallyGaussian, z: PyTree, before: Estimate, y: Array, step: Step
 ) -> tuple[Update, Affine]:
     """The Kalman prediction and update given z (Eqs. 19 to 24), and the transition used."""
-    move = move_of(model, z, step, len(before.mean))
-    found = _observe(model, z, kalman.predict(before, move, _precise(model)), y, step)
+    size, precise = len(before.mean), _precise(model)
+    move, sensor = move_of(model, z, step, size), _sensor(model, z, step, size)
+    if _has_closed_form(model, sensor):
+        return kalman.step_of_two(before, move, sensor, observed(y, step)), move
+    found = kalman.update(kalman.predict(before, move, precise), sensor, observed(y, step), precise)
     return found.given(is_covariance(move.cov)), move
 
 
 def fault_of(updates: Update) -> Array:
     """Why any of these updates failed."""
-    singular = jnp.where(updates.singular.any(), Fault.SINGULAR_INNOVATION, Fault.NONE)
-    return jnp.where(updates.invalid.any(), Fault.OUT_OF_RANGE, singular).astype(jnp.int32)
+    worst = jnp.max(jnp.where(updates.invalid, 2.0, real(updates.singular)))
+    singular = jnp.where(worst == 1, Fault.SINGULAR_INNOVATION, Fault.NONE)
+    return jnp.where(worst == 2, Fault.OUT_OF_RANGE, singular).astype(jnp.int32)

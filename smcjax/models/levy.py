@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -22,13 +23,16 @@ from smcjax.core.linear import ConditionallyGaussian, sensor_of
 from smcjax.core.model import Caveat, Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.models.linear_gaussian import check_shape, remainder_of, unrounded
-from smcjax.numerics.arrays import Numbers, real, replace
+from smcjax.numerics.arrays import Numbers, real, replace, without_gradient
 from smcjax.numerics.compensated import Pair
 from smcjax.numerics.gaussian import Affine, Moments
-from smcjax.numerics.linalg import diagonal, matmul, row_sums
+from smcjax.numerics.linalg import diagonal, matmul, row_sums, stored
 from smcjax.processes.levy.drivers import Brownian, Driver, GeneralisedHyperbolic
 from smcjax.processes.levy.jump_laws import JumpLaw, TailProposal
 from smcjax.processes.levy.linear_sde import Dynamics, General
+from smcjax.processes.levy.shot_noise import Subordinator
+
+_SHORT = 0.5
 
 
 class Sensor(Parameterised):
@@ -122,16 +126,21 @@ class LevyStateSpace(ConditionallyGaussian):
     def differentiable(self) -> bool:
         return all(w.subordinator.differentiable for w in self._jumping.values())
 
-    def prepare(self, length: int, particles: int) -> Self:
-        def ready(w: Driver) -> Driver:
-            return (
-                w if isinstance(w, Brownian) else replace(w, subordinator=w.subordinator.prepare())
-            )
+    def _with_subordinators(self, change: Callable[[Subordinator], Subordinator]) -> Self:
+        def changed(w: Driver) -> Driver:
+            return w if isinstance(w, Brownian) else replace(w, subordinator=change(w.subordinator))
 
         several = isinstance(self.driver, tuple)
         return replace(
-            self, driver=tuple(map(ready, self.drivers)) if several else ready(self.drivers[0])
+            self, driver=tuple(map(changed, self.drivers)) if several else changed(self.drivers[0])
         )
+
+    def prepare(self, length: int, particles: int) -> Self:
+        return self._with_subordinators(lambda process: process.prepare())
+
+    def lean(self) -> Self:
+        """The same model, with few jump slots where the user has not chosen their number."""
+        return self._with_subordinators(lambda process: process.lean())
 
     def initial_moments(self, step: Step) -> tuple[Array, Array]:
         return self.initial_mean, self.initial_cov
@@ -154,7 +163,7 @@ class LevyStateSpace(ConditionallyGaussian):
             small, spread = jumps[j].small_mean, jumps[j].small_variance
             mean += w.skew * kept.mean + (w.skew * small + w.drift) * flow.mean[j]
             cov += w.scale**2 * kept.cov + (w.scale**2 * small + w.skew**2 * spread) * flow.cov[j]
-        return Affine(flow.matrix, mean, cov)
+        return Affine(flow.matrix, stored(mean), stored(cov))
 
     def linear_observation(self, z: PyTree, step: Step) -> tuple[Array, float, Array]:
         return self.sensor(self.dynamics.shape[0])
@@ -163,18 +172,28 @@ class LevyStateSpace(ConditionallyGaussian):
         self, previous: None, before: Moments, y: Array, step: Step, stratified: bool
     ) -> TailProposal:
         """Aim each driver's largest jump at the size that would explain the surprise in `y`."""
-        flow, sensor = self.dynamics.flow(step.dt), sensor_of(self, None, step, len(before.mean))
+        model, dt = without_gradient(self), jax.lax.stop_gradient(step.dt)
+        flow, sensor = model.dynamics.flow(dt), sensor_of(model, None, step, len(before.mean))
         still = matmul(sensor.matrix, flow.matrix)
-        residual = y.reshape(-1) - matmul(still, before.mean) - sensor.offset
+        squares = (y.reshape(-1) - matmul(still, before.mean) - sensor.offset) ** 2
+        squares = jnp.where(jnp.isnan(squares), 0.0, squares)
         variance = jnp.abs(row_sums(matmul(still, before.cov) * still)) + diagonal(sensor.cov)
-        surprise = jnp.maximum(residual**2, variance)
-        sizes = []
-        for j, w in self._jumping.items():
-            effect = jnp.sum(matmul(sensor.matrix, flow.cov[j]) * sensor.matrix, axis=1) / step.dt
-            # Weigh components by how much this driver moves them; NaN marks the missing.
-            sizes.append(jnp.nansum(surprise * effect) / (w.scale**2 * jnp.sum(effect**2)))
+        for j, w in enumerate(model.drivers):
+            rate = 1.0 if isinstance(w, Brownian) else w.subordinator.usual(dt) / dt
+            effect = row_sums(matmul(sensor.matrix, flow.cov[j]) * sensor.matrix)
+            variance += w.scale**2 * rate * effect
+
+        def aim(place: int, time: Array) -> tuple[Array, Array]:
+            j, w = list(model._jumping.items())[place]
+            response = model.dynamics.impact(j, jnp.ones(1), (dt - time)[None], dt).mean
+            effect = matmul(sensor.matrix, response) ** 2  # weighs the components of y
+            # The size Z with scale^2 Z + skew^2 Z^2 = need. Smaller jumps are likelier.
+            need = _SHORT * row_sums(jnp.maximum(squares, variance) * effect) / row_sums(effect**2)
+            size = 2 * need / (w.scale**2 + jnp.sqrt(w.scale**4 + 4 * w.skew**2 * need))
+            return size, row_sums(squares * effect) / row_sums(variance * effect)
+
         active = ~jnp.isnan(y).all() & (step.dt > 0)
-        return TailProposal(self.latent(None, step), tuple(sizes), active, stratified)
+        return TailProposal(self.latent(None, step), aim, active, stratified)
 
     def report_latent(self, z: PyTree) -> dict[str, Array]:
         exhausted = [jumps.exhausted for jumps in z or ()]

@@ -67,6 +67,12 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
 
 
+def share(part: Array, variance: Array) -> Array:
+    """`part / variance`, and 0 where the variance is too small to divide by."""
+    safe = variance > _least(variance)
+    return divide(jnp.where(safe, part, 0.0), jnp.where(safe, variance, 1.0))
+
+
 def _flush(x: Array, bound: Array) -> Array:
     """Zero where `x` is no more than rounding error. The derivative stays."""
     return x - jax.lax.stop_gradient(jnp.where(jnp.abs(x) <= bound, x, 0.0))
@@ -98,6 +104,15 @@ def is_covariance(cov: Float[Array, "d d"]) -> Bool[Array, ""]:
     """Whether a matrix is finite, symmetric and positive semidefinite, up to rounding."""
     cov = jax.lax.stop_gradient(cov)
     slack = _SLACK * jnp.abs(diagonal(cov)) + _least(cov)
+    if len(cov) <= 2:  # in closed form, which fuses with its neighbours
+        raised = diagonal(cov) + slack
+        valid = (raised[0] > 0) & (raised[-1] > 0) & (raised[0] + raised[-1] < jnp.inf)
+        if len(cov) == 1:
+            return valid
+        roots = jnp.sqrt(raised)
+        scale = roots[0] * roots[1]
+        gap = jnp.abs(cov[0, 1] - cov[1, 0])
+        return valid & (jnp.abs(cov[1, 0]) < scale) & (gap <= _SLACK * scale + _least(cov))
     raised = cov + jnp.where(jnp.eye(len(cov), dtype=bool), slack[None], 0.0)
     pivots = _eliminate(raised, jnp.zeros_like(slack))[1]
     scales = jnp.sqrt(slack)

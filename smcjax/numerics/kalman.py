@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from smcjax.numerics.arrays import real
 from smcjax.numerics.compensated import Pair, affine
-from smcjax.numerics.factors import Factors, divide, factorise, is_covariance, triangularise
+from smcjax.numerics.factors import Factors, divide, factorise, is_covariance, share, triangularise
 from smcjax.numerics.gaussian import Affine, hide
-from smcjax.numerics.linalg import diagonal, matmul, row_sums, solve_lower
+from smcjax.numerics.linalg import diagonal, matmul, row_sums, solve_lower, vector
 
 
 class Estimate(NamedTuple):
@@ -139,6 +141,45 @@ def update(prior: Estimate, sensor: Affine, y: Pair, precise: bool = True) -> Up
         centre = centre.plus(jax.lax.stop_gradient(matmul(gain, matmul(inverse, excess))))
     posterior = Estimate(centre, spread)
     return Update(posterior, density, jnp.array(False), singular).given(is_covariance(cov))
+
+
+def step_of_two(prior: Estimate, move: Affine, sensor: Affine, y: Pair) -> Update:
+    """`predict` and `update` in closed form, for two states and one observation.
+
+    It is all scalar arithmetic, which under `vmap` makes a few vectorised kernels. The mean has
+    only the working precision, and nothing may be diffuse.
+    """
+    (f, b, q), (columns, weights, _), seen = move, prior.spread, ~jnp.isnan(y.value.reshape(()))
+    x = [f[i, 0] * prior.mean[0] + f[i, 1] * prior.mean[1] + b[i] for i in (0, 1)]
+    loads = [
+        (weights[k], *(f[i, 0] * columns[0, k] + f[i, 1] * columns[1, k] for i in (0, 1)))
+        for k in (0, 1)
+    ]
+    # The prediction's factors: the first state's variance, the second's slope on it, and the rest.
+    first = sum((w * u * u for w, u, _ in loads), q[0, 0])
+    slope = share(sum((w * u * v for w, u, v in loads), q[0, 1]), first)
+    rest = q[1, 1] - slope * (2 * q[0, 1] - slope * q[0, 0])
+    rest -= jax.lax.stop_gradient(jnp.minimum(rest, 0))
+    rest = sum((w * (v - slope * u) ** 2 for w, u, v in loads), rest)
+
+    # Bierman's update, which only adds variances.
+    h = [jnp.where(seen, sensor.matrix[0, i], 0.0) for i in (0, 1)]
+    noise, load = jnp.where(seen, sensor.cov[0, 0], 1.0), h[0] + h[1] * slope
+    partial = noise + rest * h[1] ** 2
+    variance = partial + first * load**2
+    news = (y.value.reshape(()) - (h[0] * x[0] + h[1] * x[1] + sensor.offset[0])) + y.error.sum()
+    news = jnp.where(seen, news, 0.0)
+    scaled, exact = share(news, variance), partial == 0
+    change = first * load * scaled
+    mean = vector(x[0] + change, x[1] + slope * change + rest * h[1] * scaled)
+    slope -= load * share(rest * h[1], partial)
+    kept = first * share(partial, variance), rest * jnp.where(exact, 1.0, share(noise, partial))
+    spread = Factors(jnp.where(np.eye(2, k=-1, dtype=bool), slope, real(np.eye(2))), vector(*kept))
+    singular = variance == 0
+    density = jnp.where(seen, -(news * scaled + jnp.log(2 * math.pi * variance)) / 2, 0.0)
+    posterior = Estimate(Pair(mean, jnp.zeros_like(mean)), spread)
+    found = Update(posterior, jnp.where(singular, jnp.nan, density), jnp.array(False), singular)
+    return found.given(is_covariance(q) & is_covariance(noise[None, None]))
 
 
 class Link(NamedTuple):

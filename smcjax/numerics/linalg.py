@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from smcjax.numerics import loops
@@ -42,6 +43,19 @@ def row_sums(a: Float[Array, "... k"]) -> Array:
     if not 0 < a.shape[-1] <= _SMALL:
         return a.sum(axis=-1)
     return functools.reduce(jnp.add, (a[..., k] for k in range(a.shape[-1])))
+
+
+def vector(*entries: Array | float) -> Array:
+    """`jnp.stack` of a few scalars, by selection, which fuses where a concatenation does not."""
+    places, last = np.arange(len(entries)), jnp.broadcast_to(entries[-1], len(entries))
+    return functools.reduce(
+        lambda rest, k: jnp.where(places == k, entries[k], rest), range(len(entries) - 1), last
+    )
+
+
+def stored(x: Array) -> Array:
+    """`x`, as a quotient, which XLA computes once rather than in each kernel that reads it."""
+    return x / jnp.where(jnp.isnan(x), 2.0, 1.0)
 
 
 def repeat(count: int, body: Callable[[Any, T], T], value: T, unrolled: int = _SMALL) -> T:

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.capabilities import HasInitialLatent
+from smcjax.core.capabilities import HasInitialLatent, HasLeanForm
 from smcjax.core.linear import ConditionallyGaussian, start_of
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters import mixture
@@ -38,6 +38,7 @@ class RaoBlackwellised(ParticleMethod[ConditionallyGaussian]):
             found = jax.vmap(lambda z: mixture.begin(model, z, y, step), axis_size=self.n)(z)
             return (found, z, None), log_weights + found.log_density
 
+        model = model.lean() if isinstance(model, HasLeanForm) else model
         (z, log_ratios), log_weights = self.draw(
             lambda parent: mixture.latent_law(model, parent, y, step, self.proposal, True),
             parents,

@@ -8,6 +8,7 @@ from smcjax.core.constraints import Positive
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.numerics import random
 from smcjax.numerics.arrays import safe_sqrt
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.random import Shape
 from smcjax.processes.levy.shot_noise import Subordinator, check_interval
 
@@ -17,6 +18,7 @@ class Brownian(Parameterised):
 
     scale: Array = parameter(Positive(), ndim=0, default=1.0)
 
+    @standard_promotion
     def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Array | float = 1.0) -> Array:
         """Independent increments over `dt`."""
         noise = random.normal(random.as_key(key), tuple(np.atleast_1d(shape).tolist()))
@@ -43,6 +45,7 @@ class GeneralisedHyperbolic(Parameterised):
         if not isinstance(self.subordinator, Subordinator):
             raise TypeError(f"subordinator must be one such as GIG, got {self.subordinator!r}")
 
+    @standard_promotion
     def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Array | float = 1.0) -> Array:
         """Independent increments over `dt`."""
         keys = random.streams(random.as_key(key))

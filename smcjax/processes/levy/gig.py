@@ -9,11 +9,13 @@ from jaxtyping import Array
 from smcjax.core.constraints import Interval
 from smcjax.core.parameters import parameter
 from smcjax.numerics.arrays import concrete, replace, safe_sqrt
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.processes.levy.gig_table import TailTable
 from smcjax.processes.levy.gig_thinning import thinned_jumps
-from smcjax.processes.levy.shot_noise import NON_NEGATIVE, Subordinator
+from smcjax.processes.levy.shot_noise import NON_NEGATIVE, TOLERANCE, Subordinator
 
 _LARGEST_ORDER = 30  # the quadratures resolve the Hankel function up to here
+_LEAN_SLOTS = 4  # experiments/levy_slots.py measures what they lose
 
 
 class GIG(Subordinator):
@@ -78,23 +80,35 @@ class GIG(Subordinator):
     def layout(self) -> tuple[int, int]:
         return (1, 1) if self.differentiable else (4, 5)
 
+    @standard_promotion
     def prepare(self) -> Self:
         lam, delta, gamma = self.lam, self.delta, self.gamma
         # Traced values escaped the checks above; NaN will fail their run.
         valid = ((delta > 0) | (lam > 0)) & ((gamma > 0) | (lam < 0)) & (abs(lam) <= _LARGEST_ORDER)
-        table = TailTable.of(lam, delta, gamma)
-        return replace(self, table=replace(table, rows=jnp.where(valid, table.rows, jnp.nan)))
+        return replace(self, table=TailTable.of(lam, delta, gamma, valid))
 
+    def lean(self) -> Self:
+        # Only inversion is sure to spend its slots on the largest jumps.
+        if self.slots is not None or self.tolerance != TOLERANCE or not self.differentiable:
+            return self
+        return replace(self, slots=_LEAN_SLOTS, _lean=True)
+
+    def usual(self, dt: Array) -> Array:
+        return dt * self.small_moments(-jnp.log(2 * dt))[0]
+
+    @standard_promotion
     def series(self, rates: Array, marks: Array) -> tuple[Array, Array]:
         if self.differentiable:
             levels = jnp.log(rates[0])
-            return self.table.read(0, levels), levels
+            return self.table.size(levels), levels
         sizes, levels = thinned_jumps(self.lam, self.delta, self.gamma, rates, marks)
         return sizes, self.table.log_rate_above(jnp.maximum(levels, jnp.finfo(levels.dtype).tiny))
 
+    @standard_promotion
     def small_moments(self, level: Array) -> tuple[Array, Array]:
-        return self.table.read(1, level), self.table.read(2, level)
+        return self.table.moments(level)
 
+    @standard_promotion
     def typical(self) -> Array:
         # The mode of log G(1), in whichever of its two forms does not cancel.
         root = abs(self.lam) + safe_sqrt(self.lam**2 + (self.delta * self.gamma) ** 2)
@@ -102,5 +116,6 @@ class GIG(Subordinator):
             self.lam < 0, self.delta**2 / root, root / jnp.where(self.lam < 0, 1, self.gamma**2)
         )
 
+    @standard_promotion
     def log_rate_above(self, size: Array) -> Array:
-        return self.table.log_rate_above(size, stride=128)
+        return self.table.log_rate_above(size)

@@ -16,17 +16,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import real
+from smcjax.numerics.linalg import stored
 from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
 
 _STEP = 0.15  # of both trapezoid rules, in log z and log w
 _LOG_Z = np.arange(-24, 17, _STEP)
 _LOG_W = np.arange(-42, 5.6, _STEP)
-_CELLS, _ROWS = 384, 4096
+_CELLS, _ROWS = 384, 512
 
 
 def log_g(nu: Array, log_z: np.ndarray) -> Array:
@@ -35,10 +36,18 @@ def log_g(nu: Array, log_z: np.ndarray) -> Array:
     1 / g(z) = 2/pi * integral over w > 0 of K_0(w) cosh(2 nu t) / cosh(t), t = asinh(w / 2z).
     """
     w = np.exp(_LOG_W)
-    weights = real(np.log(2 / np.pi * _STEP * w * scipy.special.k0e(w)) - w)
-    t = jnp.arcsinh(real(w) * real(np.exp(-log_z) / 2)[:, None])
-    ratio = jnp.logaddexp(2 * nu * t, -2 * nu * t) - jnp.logaddexp(t, -t)
-    return -logsumexp(weights + ratio, axis=1)
+    t = np.arcsinh(w * np.exp(-log_z)[:, None] / 2)
+    weights = np.log(2 / np.pi * _STEP * w * scipy.special.k0e(w)) - w - np.logaddexp(t, -t)
+    rise = 2 * jnp.where(nu < 0, -nu, nu) * real(t)
+    terms = real(weights) + rise
+    peak = jax.lax.stop_gradient(terms.max(axis=1, keepdims=True))
+    return -peak[:, 0] - jnp.log(jnp.sum(jnp.exp(terms - peak) * (1 + jnp.exp(-2 * rise)), axis=1))
+
+
+def _log_sum(terms: Array, axis: int) -> Array:
+    """`logsumexp` of terms whose largest is finite, in fewer kernels."""
+    peak = jax.lax.stop_gradient(terms.max(axis))
+    return peak + jnp.log(jnp.exp(terms - jnp.expand_dims(peak, axis)).sum(axis))
 
 
 def _log_j(lam: Array, log_s: Array) -> Array:
@@ -52,7 +61,7 @@ def _log_j(lam: Array, log_s: Array) -> Array:
     masses = jnp.append(below, log_g(lam, _LOG_Z) + real(_LOG_Z + math.log(_STEP)))
     squares = real(np.exp(2 * np.append(_LOG_Z[0] - 1, _LOG_Z)))
     inside = jnp.clip(log_s, -30.0, 50.0)  # below this, J is proportional to s^(-1/2)
-    total = logsumexp(masses - jnp.exp(inside)[:, None] * squares, axis=1) - math.log(math.pi)
+    total = _log_sum(masses - jnp.exp(inside)[:, None] * squares, axis=1) - math.log(math.pi)
     return (
         total + jnp.maximum(inside - log_s, 0) / 2 - jnp.abs(lam) * jnp.maximum(log_s - inside, 0)
     )
@@ -65,7 +74,7 @@ def _log_integral(values: Array, width: Array) -> Array:
     """
     thirds = jnp.stack([values[:-2:2], values[1::2] + math.log(4), values[2::2]])
     slope = jnp.maximum((values[2] - values[0]) / width, 1e-3)
-    terms = jnp.append(values[0] - jnp.log(slope), logsumexp(thirds, axis=0) + jnp.log(width / 6))
+    terms = jnp.append(values[0] - jnp.log(slope), _log_sum(thirds, axis=0) + jnp.log(width / 6))
 
     def add(total: Array, term: Array) -> tuple[Array, Array]:
         return (jnp.logaddexp(total, term),) * 2
@@ -75,28 +84,61 @@ def _log_integral(values: Array, width: Array) -> Array:
 
 def _hermite(at: Array, knots: Array, values: Array, slopes: Array) -> Array:
     """Cubic interpolation of each row of `values`, over increasing knots."""
-    left = jnp.clip(jnp.searchsorted(knots, at) - 1, 0, len(knots) - 2)
-    width = knots[left + 1] - knots[left]
-    t = (at - knots[left]) / width
-    rise = values[:, left + 1] - values[:, left]
-    bend = (1 - t) * (width * slopes[:, left] - rise) - t * (width * slopes[:, left + 1] - rise)
-    return values[:, left] + t * rise + t * (1 - t) * bend
+    left = jnp.sum(knots[1:-1, None] < at, axis=0)
+    table = jnp.vstack([knots, values, slopes])
+    ends = jnp.take(table, left + np.arange(2)[:, None], axis=1, mode="clip")
+    (start, end), values, slopes = ends[0], ends[1 : 1 + len(values)], ends[1 + len(values) :]
+    width, rise = end - start, values[:, 1] - values[:, 0]
+    t = (at - start) / width
+    bend = (1 - t) * (width * slopes[:, 0] - rise) - t * (width * slopes[:, 1] - rise)
+    return values[:, 0] + t * rise + t * (1 - t) * bend
+
+
+class Curves(eqx.Module):
+    """Functions on an even grid: cubic within it, and straight lines past its ends."""
+
+    start: Float[Array, ""]
+    density: Float[Array, ""]  # points to a unit
+    values: Float[Array, "... n"]
+    end_slopes: Float[Array, "... 2"]  # from one point to the next
+
+    def __call__(self, at: Array) -> Array:
+        count, position = self.values.shape[-1], (at - self.start) * self.density
+        inside = jnp.clip(position, 0, count - 1)
+        left = jnp.clip(inside.astype(jnp.int32) - 1, 0, count - 4)
+        near = jax.vmap(
+            lambda k: jax.lax.dynamic_slice_in_dim(
+                self.values, k, 4, -1, allow_negative_indices=False
+            ),
+            out_axes=-2,
+        )(left.ravel())
+        near = near.reshape(self.values.shape[:-1] + at.shape + (4,))
+        (a, b, c, d), t = (near[..., k] for k in range(4)), inside - left
+        bend = (c - b) - (b - a)
+        cubic = a + t * (
+            b - a + (t - 1) * (bend / 2 + (t - 2) * ((d - c) - (c - b) - bend) * (1 / 6))
+        )
+        before, after = (
+            self.end_slopes[..., k].reshape(self.values.shape[:-1] + (1,) * at.ndim) for k in (0, 1)
+        )
+        return stored(cubic + (position - inside) * jnp.where(position < 0, before, after))
 
 
 class TailTable(eqx.Module):
-    """log x, log m_1 and log m_2, on an even grid in the log of the rate of jumps above x.
+    """log x, log m_1 and log m_2 against the log of the rate of jumps above x, and the reverse.
 
     m_k is the integral of x^k Q(x) below x. Past its ends the table goes on in straight
-    lines, which is exact for the power laws at small sizes and in an untempered tail.
+    lines, which is exact for the power laws at small sizes and in an untempered tail. It is
+    short because a gradient adds up a whole table at every step.
     """
 
-    start: Float[Array, ""]
-    spacing: Float[Array, ""]
-    rows: Float[Array, "3 n"]
-    end_slopes: Float[Array, "3 2"]
+    log_size: Curves
+    log_moments: Curves
+    log_rate: Curves
 
     @classmethod
-    def of(cls, lam: Array, delta: Array, gamma: Array) -> Self:
+    def of(cls, lam: Array, delta: Array, gamma: Array, valid: Array) -> Self:
+        """The table, which holds NaN unless the parameters are `valid`."""
         log_core = 2 * jnp.log(jnp.where(delta > 0, delta, 1.0)) + math.log(2)
         log_cutoff = math.log(2) - 2 * jnp.log(jnp.where(gamma > 0, gamma, 1.0))
         core, cutoff = (
@@ -129,22 +171,24 @@ class TailTable(eqx.Module):
         spacing = (top - start) / (_ROWS - 1)
         grid = start + spacing * jnp.arange(_ROWS)
         rows = _hermite(grid, log_rate, jnp.vstack([log_x, moments]), slopes)
-        ends = jnp.stack([rows[:, 64] - rows[:, 0], slopes[:, -1] * 64 * spacing], axis=1) / 64
-        return cls(start, spacing, rows, ends)
+        rows = jnp.where(valid, rows, jnp.nan)
+        ends = jnp.stack([(rows[:, 8] - rows[:, 0]) / 8, slopes[:, -1] * spacing], axis=1)
+        rate_ends = jnp.stack([log_rate[1] - log_rate[0], log_rate[-1] - log_rate[-2]])
+        return cls(
+            Curves(start, 1 / spacing, rows[0], ends[0]),
+            Curves(start, 1 / spacing, rows[1:], ends[1:]),
+            Curves(high, -1 / width, log_rate, rate_ends),
+        )
 
-    def read(self, row: int, log_rate: Array) -> Array:
-        """The size (row 0) or a moment (rows 1 and 2) at which larger jumps have this rate."""
-        position = (log_rate - self.start) / self.spacing
-        inside = jnp.clip(position, 0, _ROWS - 1)
-        left = jnp.minimum(inside.astype(jnp.int32), _ROWS - 2)
-        before, after = (jnp.take(self.rows[row], i, mode="clip") for i in (left, left + 1))
-        slope = jnp.where(position < 0, self.end_slopes[row, 0], self.end_slopes[row, 1])
-        value = before + (inside - left) * (after - before) + (position - inside) * slope
-        return jnp.exp(jnp.minimum(value, LARGEST_LOG_SIZE))
+    def size(self, log_rate: Array) -> Array:
+        """The size above which jumps have this rate."""
+        return jnp.exp(jnp.minimum(self.log_size(log_rate), LARGEST_LOG_SIZE))
 
-    def log_rate_above(self, size: Array, stride: int = 1) -> Array:
-        """The inverse of reading a size, from every `stride`-th row."""
-        positions = jnp.arange(_ROWS)[::stride]
-        log_x, sizes = jnp.log(size), self.rows[0, ::stride]
-        beyond = jnp.minimum(log_x - sizes[-1], 0) / self.end_slopes[0, 1]
-        return self.start + self.spacing * (jnp.interp(-log_x, -sizes, real(positions)) + beyond)
+    def moments(self, log_rate: Array) -> tuple[Array, Array]:
+        """m_1 and m_2 at that size."""
+        both = jnp.exp(jnp.minimum(self.log_moments(log_rate), LARGEST_LOG_SIZE))
+        return both[0], both[1]
+
+    def log_rate_above(self, size: Array) -> Array:
+        """The inverse of `size`."""
+        return self.log_rate(jnp.log(size))

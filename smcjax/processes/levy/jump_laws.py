@@ -1,5 +1,7 @@
 """The jumps of several subordinators over one interval, as a distribution and a proposal."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,13 +10,14 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.distributions.base import Distribution
 from smcjax.numerics import random
-from smcjax.numerics.arrays import real
+from smcjax.numerics.arrays import real, without_gradient
+from smcjax.numerics.linalg import stored
 from smcjax.numerics.random import Shape
 from smcjax.processes.levy.shot_noise import JumpNoise, Jumps, Subordinator
 
-# The tail proposal's shares: the prior, a logistic law around the aim, and a flat one.
-_PRIOR, _AIMED, _FLAT = 0.5, 0.3, 0.2
-_WIDTH = 0.9
+# The tail proposal's share that is flat in log Gamma_1, and the most that is aimed.
+_FLAT, _AIMED = 0.05, 0.85
+_ODDS, _TOP = 0.3, -0.5
 
 
 class JumpLaw(Distribution):
@@ -39,60 +42,76 @@ class JumpLaw(Distribution):
         return self.transform(noise), jnp.zeros(())  # with no density, there is no score form
 
 
-def _first_epoch(u: Array, aim: Array) -> tuple[Array, Array]:
-    """Gamma_1 from the mixture, by one uniform, and log(prior / mixture) there."""
-    floor = jnp.minimum(aim - 4, -8.0)
+def _is_first(like: Array) -> np.ndarray:
+    return (np.arange(like.size) == 0).reshape(like.shape)
 
-    def within(start: float, share: float) -> Array:
-        return jnp.clip((u - start) / share, 1e-7, 1 - 1e-7)
 
-    aimed = aim + _WIDTH * jax.scipy.special.logit(within(_PRIOR, _AIMED))
-    tail = jnp.where(u < _PRIOR + _AIMED, aimed, floor * within(_PRIOR + _AIMED, _FLAT))
-    log_epoch = jnp.where(u < _PRIOR, jnp.log(-jnp.log1p(-within(0, _PRIOR))), tail)
-    # Densities of log Gamma_1.
-    log_prior = log_epoch - jnp.exp(log_epoch)
+def _first_epoch(u: Array, aim: Array, surprise: Array) -> tuple[Array, Array]:
+    """Gamma_1 from the mixture, by one uniform, and prior / mixture there."""
+    centre, floor = jnp.exp(aim), jnp.minimum(aim - 4, -8.0)
+    # Roughly the odds that a jump near the aim made the surprise, and not the usual noise.
+    odds = centre * jnp.exp(jnp.minimum(surprise / 2, 60.0)) * _ODDS
+    aimed = _AIMED * odds / (1 + odds)
+    prior = 1 - _FLAT - aimed
+    flat, plain = u < _FLAT, u >= _FLAT + aimed
+    v = jnp.where(flat, u, jnp.where(plain, u - _FLAT - aimed, u - _FLAT))
+    v = jnp.clip(v / jnp.where(flat, _FLAT, jnp.where(plain, prior, aimed)), 1e-7, 1 - 1e-7)
+    tail = jnp.where(flat, jnp.exp(floor * v), centre * jnp.sqrt(v / (1 - v)))
+    epoch = jnp.where(plain, -jnp.log1p(-v), tail)
+    # Densities of log Gamma_1. The aimed law is logistic, of scale 1/2.
+    target = epoch * jnp.exp(-epoch)
     mixture = (
-        _PRIOR * jnp.exp(log_prior)
-        + _AIMED * jax.scipy.stats.logistic.pdf(log_epoch, aim, _WIDTH)
-        + _FLAT * ((floor <= log_epoch) & (log_epoch <= 0)) / -floor
+        prior * target
+        + aimed * 2 / (epoch / centre + centre / epoch) ** 2
+        + _FLAT * ((jnp.exp(floor) <= epoch) & (epoch <= 1)) / -floor
     )
-    return jnp.exp(log_epoch), log_prior - jnp.log(mixture)
+    return epoch, target / mixture
 
 
 class TailProposal(Distribution):
-    """Jumps whose largest is often near `sizes`, paired with their importance log-weight.
+    """Jumps whose largest suits the observation, paired with their importance log-weight.
 
-    Only the first epoch of each series changes law, so the weight is a ratio of two
-    densities on the line, and is at most 2. With `active` false it is the prior.
+    The largest jump's time keeps its law, and is drawn first. Only the first epoch changes
+    law, so the weight is a ratio of two densities on the line, at most 10 for each process.
+
+    Attributes:
+        aim: from a process's place in `prior` and its largest jump's time, the size to aim at,
+            and the observation's squared surprise in units of its usual variance.
+        active: if false, this is the prior.
     """
 
     prior: JumpLaw
-    sizes: tuple[Array, ...]
+    aim: Callable[[int, Array], tuple[Array, Array]]
     active: Array
     stratified: bool = eqx.field(static=True)
 
     def noise(self, key: PRNGKeyArray, batch: Shape) -> tuple[list[JumpNoise], Array]:
-        keys, count = random.streams(key), len(self.sizes)
+        keys, count = random.streams(key), 2 * len(self.prior.processes)
         if not self.stratified:
             return self.prior.noise(keys[0], batch), random.uniform(keys[1], (*batch, count))
         # A randomly shifted lattice: each point is uniform, and neighbours (which are
         # siblings after resampling) lie far apart.
-        strides = np.sqrt([k for k in range(2, 2 * count + 3) if k**0.5 % 1][:count])
+        roots = [k**0.5 for k in range(2, 4 * count) if all(k % j for j in range(2, k)) and k != 5]
+        strides = np.array([(1 + 5**0.5) / 2, *roots][:count])
         lattice = np.arange(np.prod(batch, dtype=int)).reshape(*batch, 1) * strides % 1
-        return self.prior.noise(keys[0], batch), (
-            real(lattice) + random.uniform(keys[1], (count,))
-        ) % 1
+        points = real(lattice) + random.uniform(keys[1], (count,))
+        return self.prior.noise(keys[0], batch), stored(points - jnp.floor(points))
 
     def transform(self, noise: tuple[list[JumpNoise], Array]) -> tuple[PyTree, Array]:
-        tilted, log_weight = [], jnp.zeros(())
-        for process, size, plain, u in zip(self.prior.processes, self.sizes, *noise, strict=True):
-            aim = jnp.log(self.prior.dt) + process.log_rate_above(size) - 0.5
+        tilted, log_weight, dt = [], jnp.zeros(()), self.prior.dt
+        for k, (process, plain) in enumerate(zip(self.prior.processes, noise[0], strict=True)):
+            when, u = noise[1][2 * k], noise[1][2 * k + 1]
+            size, surprise = self.aim(k, dt * when)
+            aim = jnp.log(dt) + without_gradient(process).log_rate_above(size)
+            aim, surprise = jax.lax.stop_gradient((aim, surprise))
             epoch, ratio = _first_epoch(
-                u, jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(aim), -40, -1))
+                u,
+                stored(jnp.where(aim < _TOP, jnp.maximum(aim, -40), _TOP)),
+                jnp.where(surprise > 0, surprise, 0.0),  # both may be NaN
             )
-            first = (jnp.arange(plain.gaps.size) == 0).reshape(plain.gaps.shape)
-            tilted.append(plain._replace(gaps=jnp.where(first & self.active, epoch, plain.gaps)))
-            log_weight += jnp.where(self.active, ratio, 0.0)
+            gaps = jnp.where(_is_first(plain.gaps) & self.active, epoch, plain.gaps)
+            tilted.append(JumpNoise(gaps, jnp.where(_is_first(plain.marks), when, plain.marks)))
+            log_weight += jnp.where(self.active, jnp.log(ratio), 0.0)
         return self.prior.transform(tilted), log_weight
 
     def log_prob(self, x: PyTree) -> Array:

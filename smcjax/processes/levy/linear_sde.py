@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,9 +14,9 @@ from jaxtyping import Array, Float
 from smcjax.core.constraints import Interval
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.numerics import loops
-from smcjax.numerics.arrays import tangent_only
+from smcjax.numerics.arrays import real
 from smcjax.numerics.gaussian import Moments
-from smcjax.numerics.linalg import matmul
+from smcjax.numerics.linalg import matmul, row_sums, stored, vector
 
 NON_POSITIVE = Interval(-float("inf"), 0, closed=True)
 
@@ -99,17 +100,18 @@ class General(Dynamics):
         return Moments(matmul(f, sizes), matmul(f * sizes, f.T))
 
 
-def _near_zero(x: Array, coefficient: Any, direct: Any) -> Array:
-    """`direct(x)`, or where that would cancel, the power series with these coefficients."""
+def _near_zero(x: Array, coefficient: Callable, quotient: Callable) -> Array:
+    """The ratio of the pair `quotient(x)`, or where that would cancel, a power series."""
     near = jnp.abs(x) < 0.5
     small, series = jnp.where(near, x, 0.0), jnp.zeros_like(x)
     for k in range(jnp.finfo(x.dtype).nmant // 3 + 1, -1, -1):
-        series = coefficient(k) + small * series
-    return jnp.where(near, series, direct(jnp.where(near, -1.0, x)))
+        series = real(coefficient(k)) + small * series
+    above, below = quotient(jnp.where(near, -1.0, x))
+    return jnp.where(near, series, above) / jnp.where(near, 1.0, below)  # XLA stores a quotient
 
 
 def _phi1(x: Array) -> Array:
-    return _near_zero(x, lambda k: 1 / math.factorial(k + 1), lambda x: (jnp.exp(x) - 1) / x)
+    return _near_zero(x, lambda k: 1 / math.factorial(k + 1), lambda x: (jnp.exp(x) - 1, x))
 
 
 class MeanReverting(Dynamics):
@@ -127,7 +129,7 @@ class MeanReverting(Dynamics):
 
     def impact(self, column: int, sizes: Array, lags: Array, dt: Array) -> Moments:
         f = jnp.exp(self.theta * lags)
-        return Moments(jnp.sum(sizes * f)[None], jnp.sum(sizes * f**2)[None, None])
+        return Moments(row_sums(sizes * f)[None], row_sums(sizes * f**2)[None, None])
 
 
 class Damped(Dynamics):
@@ -142,31 +144,31 @@ class Damped(Dynamics):
 
     def flow(self, dt: Array) -> Flow:
         x = self.theta * dt
-        reach = dt * _phi1(x)
-        area = _near_zero(x, lambda k: 1 / math.factorial(k + 2), lambda x: (_phi1(x) - 1) / x)
-        square = _near_zero(
-            x,
-            lambda k: (2 ** (k + 2) - 2) / math.factorial(k + 3),
-            lambda x: (_phi1(2 * x) - 2 * _phi1(x) + 1) / x**2,
+        once, twice = _phi1(x * real([1, 2]))
+        area, square = _near_zero(
+            jnp.full(2, x),
+            lambda k: [1 / math.factorial(k + 2), (2 ** (k + 2) - 2) / math.factorial(k + 3)],
+            lambda x: (vector(once - 1, twice - 2 * once + 1), x * vector(1.0, x[1])),
         )
-        mean = jnp.array([dt**2 * area, reach])
-        cov = jnp.array([[dt**3 * square, reach**2 / 2], [reach**2 / 2, dt * _phi1(2 * x)]])
-        eye = np.eye(self.axes)
+        reach = dt * once
+        mean = vector(dt**2 * area, reach)
+        cov = stored(vector(dt**3 * square, reach**2 / 2, reach**2 / 2, dt * twice)).reshape(2, 2)
+        matrix = stored(vector(1.0, reach, 0.0, jnp.exp(x))).reshape(2, 2)
+        each = [self._along(column, mean, cov) for column in range(self.axes)]
         return Flow(
-            jnp.kron(jnp.array([[1, reach], [0, jnp.exp(x)]]), eye),
-            jnp.stack([jnp.kron(mean, axis) for axis in eye]),
-            jnp.stack([jnp.kron(cov, np.diag(axis)) for axis in eye]),
+            matrix if self.axes == 1 else jnp.kron(matrix, np.eye(self.axes)),
+            jnp.stack([part.mean for part in each]),
+            jnp.stack([part.cov for part in each]),
         )
 
-    def impact(self, column: int, sizes: Array, lags: Array, dt: Array) -> Moments:
-        # The quotient is accurate in value; near theta = 0 only the series is in slope.
-        theta = jnp.minimum(self.theta, -1e-18)
-        position = jax.lax.stop_gradient(jnp.expm1(theta * lags) / theta) + tangent_only(
-            lags * _phi1(self.theta * lags)
-        )
-        velocity = 1 + self.theta * position
-        terms = (position, velocity, position**2, position * velocity, velocity**2)
-        p, v, pp, pv, vv = (jnp.sum(sizes * term) for term in terms)
+    def _along(self, column: int, mean: Array, cov: Array) -> Moments:
+        """One axis's moments, as those of the whole state."""
+        if self.axes == 1:
+            return Moments(mean, cov)
         axis = np.eye(self.axes)[column]
-        cov = jnp.kron(jnp.array([[pp, pv], [pv, vv]]), np.diag(axis))
-        return Moments(jnp.kron(jnp.array([p, v]), axis), cov)
+        return Moments(jnp.kron(mean, axis), jnp.kron(cov, np.diag(axis)))
+
+    def impact(self, column: int, sizes: Array, lags: Array, dt: Array) -> Moments:
+        position = stored(lags * _phi1(self.theta * lags))
+        f = real([[0], [1]]) + vector(1.0, self.theta)[:, None] * position  # and the velocity
+        return self._along(column, row_sums(sizes * f), row_sums(sizes * (f[:, None] * f[None])))

@@ -6,6 +6,7 @@ holds them, with zero for a slot that is rejected or not needed.
 """
 
 import abc
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
@@ -20,12 +21,15 @@ from smcjax.core.constraints import Interval, Positive
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, concrete, real, safe_sqrt
-from smcjax.numerics.compiling import compiled
+from smcjax.numerics.compiling import compiled, standard_promotion
+from smcjax.numerics.linalg import stored
 from smcjax.numerics.random import Shape
 
 LARGEST_LOG_SIZE = 55.0
 """Jumps are capped at exp of this, so that covariances cannot overflow."""
 _RISK = 0.05  # the chance that the omitted jumps stray beyond the tolerance
+_SLOTS = 32
+TOLERANCE = 0.01
 NON_NEGATIVE = Interval(0, float("inf"), closed=True)
 
 
@@ -73,16 +77,19 @@ class Subordinator(Parameterised):
     """An increasing Levy process G.
 
     Attributes:
-        slots: the most jumps kept over an interval.
+        slots: the most jumps kept over an interval. By default 32, or fewer in a
+            filter that needs no more.
         tolerance: slots fill until the omitted jumps' sum is, with probability 0.95,
             within this share of the kept sum from its mean (by Chebyshev's inequality).
     """
 
-    slots: int = eqx.field(static=True, default=32, kw_only=True)
-    tolerance: float = eqx.field(static=True, default=0.01, kw_only=True)
+    slots: int | None = eqx.field(static=True, default=None, kw_only=True)
+    tolerance: float = eqx.field(static=True, default=TOLERANCE, kw_only=True)
+    _lean: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
-        check_count("slots", self.slots)
+        if self.slots is not None:
+            check_count("slots", self.slots)
         if not 0 <= self.tolerance < 1:
             raise ValueError(f"tolerance must be in [0, 1), got {self.tolerance}")
 
@@ -116,15 +123,34 @@ class Subordinator(Parameterised):
         """The same process, holding its tables if it has any."""
         return self
 
-    def noise(self, key: PRNGKeyArray, batch: Shape) -> JumpNoise:
-        keys, (series, marks) = random.streams(key), self.layout
-        gaps = -jnp.log1p(-random.uniform(keys[0], (*batch, series, self.slots)))
-        return JumpNoise(gaps, random.uniform(keys[1], (*batch, marks, series, self.slots)))
+    def lean(self) -> Self:
+        """The same process with as few slots as a filter needs, unless the user has chosen."""
+        return self
 
+    def usual(self, dt: Array) -> Array:
+        """A rough size of G(dt) for dt > 0: the mean without the jumps that most intervals lack."""
+        series, marks = self.layout
+        rates = jnp.full((series, 1), 0.5) / dt
+        levels = self.series(rates, jnp.full((marks - 1, series, 1), 0.5))[1]
+        return dt * self.small_moments(levels[-1])[0]
+
+    def noise(self, key: PRNGKeyArray, batch: Shape) -> JumpNoise:
+        keys, (series, marks), slots = random.streams(key), self.layout, self.slots or _SLOTS
+        shape = (*batch, series, slots)
+        # Drawn flat and stored, the hash runs in SIMD, and once.
+        gaps = stored(-jnp.log1p(-random.uniform(keys[0], (math.prod(shape),))))
+        uniforms = stored(random.uniform(keys[1], (marks * math.prod(shape),)))
+        return JumpNoise(gaps.reshape(shape), uniforms.reshape(*batch, marks, series, slots))
+
+    @standard_promotion
     def transform(self, noise: JumpNoise, dt: Array) -> Jumps:
         """The jumps that `noise` gives over `dt`. The process must be prepared."""
         span = jnp.where(dt > 0, dt, 1.0)
         sizes, levels = self.series(running_sum(noise.gaps) / span, noise.marks[1:])
+        times = dt * noise.marks[0].reshape(-1)
+        if self._lean:  # every slot is used, and there is no tolerance to miss
+            mean, variance = self.small_moments(levels[-1])
+            return Jumps(jnp.where(dt > 0, sizes, 0.0), times, mean, variance, jnp.array(False))
         total, spread = jax.lax.stop_gradient((running_sum(sizes), self.small_moments(levels)[1]))
         # The sum grows and the spread shrinks, so once met the tolerance stays met.
         unmet = jnp.sum(jnp.sqrt(span * spread / _RISK) > self.tolerance * total)
@@ -132,12 +158,14 @@ class Subordinator(Parameterised):
         sizes = jnp.where((jnp.arange(len(sizes)) <= last) & (dt > 0), sizes, 0.0)
         mean, variance = self.small_moments(levels[last])
         exhausted = (unmet == len(sizes)) & (dt > 0)
-        return Jumps(sizes, dt * noise.marks[0].reshape(-1), mean, variance, exhausted)
+        return Jumps(sizes, times, mean, variance, exhausted)
 
+    @standard_promotion
     def jumps(self, key: PRNGKeyArray, dt: Array | float = 1.0) -> Jumps:
         """The padded jumps over an interval of length `dt`."""
         return _jumps(self, random.as_key(key), check_interval(dt))
 
+    @standard_promotion
     def sample(self, key: PRNGKeyArray, shape: int | Shape = (), dt: Array | float = 1.0) -> Array:
         """Independent increments over `dt`."""
         shape = tuple(np.atleast_1d(shape).tolist())
