@@ -118,4 +118,4 @@ class GIG(Subordinator):
 
     @standard_promotion
     def log_rate_above(self, size: Array) -> Array:
-        return self.table.log_rate_above(size)
+        return self.table.log_rate.roughly(jnp.log(size))

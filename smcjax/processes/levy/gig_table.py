@@ -21,13 +21,14 @@ from jaxtyping import Array, Float
 
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import real
-from smcjax.numerics.linalg import stored
 from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
 
 _STEP = 0.15  # of both trapezoid rules, in log z and log w
 _LOG_Z = np.arange(-24, 17, _STEP)
 _LOG_W = np.arange(-42, 5.6, _STEP)
 _CELLS, _ROWS = 384, 512
+# From four values in a row to the coefficients of Newton's cubic through them.
+_DIFFERENCES = np.array([[1, -1, 1, -1], [0, 1, -2, 3], [0, 0, 1, -3], [0, 0, 0, 1]]) / [1, 1, 2, 6]
 
 
 def log_g(nu: Array, log_z: np.ndarray) -> Array:
@@ -106,22 +107,20 @@ class Curves(eqx.Module):
         count, position = self.values.shape[-1], (at - self.start) * self.density
         inside = jnp.clip(position, 0, count - 1)
         left = jnp.clip(inside.astype(jnp.int32) - 1, 0, count - 4)
-        near = jax.vmap(
-            lambda k: jax.lax.dynamic_slice_in_dim(
-                self.values, k, 4, -1, allow_negative_indices=False
-            ),
-            out_axes=-2,
-        )(left.ravel())
-        near = near.reshape(self.values.shape[:-1] + at.shape + (4,))
-        (a, b, c, d), t = (near[..., k] for k in range(4)), inside - left
-        bend = (c - b) - (b - a)
-        cubic = a + t * (
-            b - a + (t - 1) * (bend / 2 + (t - 2) * ((d - c) - (c - b) - bend) * (1 / 6))
-        )
+        near = jnp.take(self.values, left[..., None] + np.arange(4), axis=-1, mode="clip")
+        # A product keeps the gather, which XLA cannot vectorise, out of the other kernels.
+        terms = jnp.matmul(near, real(_DIFFERENCES), precision="highest")
+        (a, b, c, d), t = (terms[..., k] for k in range(4)), inside - left
+        cubic = a + t * (b + (t - 1) * (c + (t - 2) * d))
         before, after = (
             self.end_slopes[..., k].reshape(self.values.shape[:-1] + (1,) * at.ndim) for k in (0, 1)
         )
-        return stored(cubic + (position - inside) * jnp.where(position < 0, before, after))
+        return cubic + (position - inside) * jnp.where(position < 0, before, after)
+
+    def roughly(self, at: Array) -> Array:
+        """The value at the nearest point of the grid."""
+        nearest = jnp.clip((at - self.start) * self.density + 0.5, 0, self.values.shape[-1] - 1)
+        return jnp.take(self.values, nearest.astype(jnp.int32), axis=-1, mode="clip")
 
 
 class TailTable(eqx.Module):

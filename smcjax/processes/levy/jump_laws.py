@@ -1,5 +1,6 @@
 """The jumps of several subordinators over one interval, as a distribution and a proposal."""
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from smcjax.processes.levy.shot_noise import JumpNoise, Jumps, Subordinator
 # The tail proposal's share that is flat in log Gamma_1, and the most that is aimed.
 _FLAT, _AIMED = 0.05, 0.85
 _ODDS, _TOP = 0.3, -0.5
+_BLOCK = 31  # a prime, so that every multiplier permutes a block
 
 
 class JumpLaw(Distribution):
@@ -40,6 +42,22 @@ class JumpLaw(Distribution):
 
     def draw(self, noise: PyTree, pathwise: bool) -> tuple[PyTree, Array]:
         return self.transform(noise), jnp.zeros(())  # with no density, there is no score form
+
+
+def _lattice(key: PRNGKeyArray, shape: Shape) -> Array:
+    """Uniform points, of which each block of neighbours is a randomly shifted lattice.
+
+    Neighbours are siblings after resampling. Each block takes its points in a random order, or
+    particles would keep their distances from step to step, and never fill the space of paths.
+    """
+    count, size = math.prod(shape[:-1]), shape[-1]
+    roots = [k**0.5 for k in range(2, 8 * size) if k != 5 and all(k % j for j in range(2, k))]
+    strides = real([(1 + 5**0.5) / 2, *roots][:size]) % 1
+    draws = stored(random.uniform(key, (-(-count // _BLOCK), 1, size + 1)))
+    multiples = jnp.ceil(draws[..., :1] * (_BLOCK - 1)) * real(np.arange(_BLOCK)[:, None])
+    order = multiples - _BLOCK * jnp.floor((multiples + 0.5) * (1 / _BLOCK))
+    points = order * strides + draws[..., 1:]
+    return stored(points - jnp.floor(points)).reshape(-1, size)[:count].reshape(shape)
 
 
 def _is_first(like: Array) -> np.ndarray:
@@ -87,15 +105,8 @@ class TailProposal(Distribution):
 
     def noise(self, key: PRNGKeyArray, batch: Shape) -> tuple[list[JumpNoise], Array]:
         keys, count = random.streams(key), 2 * len(self.prior.processes)
-        if not self.stratified:
-            return self.prior.noise(keys[0], batch), random.uniform(keys[1], (*batch, count))
-        # A randomly shifted lattice: each point is uniform, and neighbours (which are
-        # siblings after resampling) lie far apart.
-        roots = [k**0.5 for k in range(2, 4 * count) if all(k % j for j in range(2, k)) and k != 5]
-        strides = np.array([(1 + 5**0.5) / 2, *roots][:count])
-        lattice = np.arange(np.prod(batch, dtype=int)).reshape(*batch, 1) * strides % 1
-        points = real(lattice) + random.uniform(keys[1], (count,))
-        return self.prior.noise(keys[0], batch), stored(points - jnp.floor(points))
+        draw = _lattice if self.stratified else random.uniform
+        return self.prior.noise(keys[0], batch), draw(keys[1], (*batch, count))
 
     def transform(self, noise: tuple[list[JumpNoise], Array]) -> tuple[PyTree, Array]:
         tilted, log_weight, dt = [], jnp.zeros(()), self.prior.dt

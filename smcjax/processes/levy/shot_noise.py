@@ -135,12 +135,13 @@ class Subordinator(Parameterised):
         return dt * self.small_moments(levels[-1])[0]
 
     def noise(self, key: PRNGKeyArray, batch: Shape) -> JumpNoise:
-        keys, (series, marks), slots = random.streams(key), self.layout, self.slots or _SLOTS
-        shape = (*batch, series, slots)
-        # Drawn flat and stored, the hash runs in SIMD, and once.
-        gaps = stored(-jnp.log1p(-random.uniform(keys[0], (math.prod(shape),))))
-        uniforms = stored(random.uniform(keys[1], (marks * math.prod(shape),)))
-        return JumpNoise(gaps.reshape(shape), uniforms.reshape(*batch, marks, series, slots))
+        series, marks = self.layout
+        shape = (*batch, series, self.slots or _SLOTS)
+        count = math.prod(shape)
+        # Drawn flat, and stored for two readers, the hash runs in SIMD.
+        uniforms = stored(random.uniform(key, ((1 + marks) * count,)))
+        gaps = -jnp.log1p(-uniforms[:count]).reshape(shape)
+        return JumpNoise(gaps, uniforms[count:].reshape(*batch, marks, *shape[-2:]))
 
     @standard_promotion
     def transform(self, noise: JumpNoise, dt: Array) -> Jumps:
