@@ -15,6 +15,7 @@ METHODS = {
     "`SequentialMCMC(100)`": sj.SequentialMCMC(100),
     "`RaoBlackwellised(100)`, prior proposals": sj.RaoBlackwellised(100, proposal="prior"),
     "`RaoBlackwellised(100)`": sj.RaoBlackwellised(100),
+    "`RaoBlackwellised(1000)`": sj.RaoBlackwellised(1000),
     "`RaoBlackwellised(10_000)`": sj.RaoBlackwellised(10_000),
 }
 

@@ -28,7 +28,7 @@ def paths(count: int) -> Work:
 def main() -> None:
     from experiments.levy_filters import METHODS
 
-    names = [name for name in METHODS if "(100)" in name]
+    names = [name for name in METHODS if "(10_000)" not in name]
     cases = {name: Contender("levy:filtering", {"name": name}) for name in names}
     cases["a million unit-time GIG paths, summed"] = Contender("levy:paths", {"count": 1_000_000})
     rows = [[name, f"{t.warm * 1e3:.0f}", f"{t.compiling:.1f}"] for name, t in race(cases).items()]

@@ -32,8 +32,6 @@ from smcjax.processes.levy.jump_laws import JumpLaw, TailProposal
 from smcjax.processes.levy.linear_sde import Dynamics, General
 from smcjax.processes.levy.shot_noise import Subordinator
 
-_SHORT = 0.5
-
 
 class Sensor(Parameterised):
     """Any H and noise covariance."""
@@ -187,8 +185,8 @@ class LevyStateSpace(ConditionallyGaussian):
             j, w = list(model._jumping.items())[place]
             response = model.dynamics.impact(j, jnp.ones(1), (dt - time)[None], dt).mean
             effect = matmul(sensor.matrix, response) ** 2  # weighs the components of y
-            # The size Z with scale^2 Z + skew^2 Z^2 = need. Smaller jumps are likelier.
-            need = _SHORT * row_sums(jnp.maximum(squares, variance) * effect) / row_sums(effect**2)
+            # The size Z with scale^2 Z + skew^2 Z^2 = need, halved as smaller jumps are likelier.
+            need = row_sums(jnp.maximum(squares, variance) * effect) / (2 * row_sums(effect**2))
             size = 2 * need / (w.scale**2 + jnp.sqrt(w.scale**4 + 4 * w.skew**2 * need))
             return size, row_sums(squares * effect) / row_sums(variance * effect)
 

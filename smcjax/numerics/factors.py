@@ -67,10 +67,10 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
 
 
-def share(part: Array, variance: Array) -> Array:
-    """`part / variance`, and 0 where the variance is too small to divide by."""
+def precision(variance: Array) -> Array:
+    """1 / variance, and 0 where that is too small to divide by."""
     safe = variance > _least(variance)
-    return divide(jnp.where(safe, part, 0.0), jnp.where(safe, variance, 1.0))
+    return divide(safe.astype(variance.dtype), jnp.where(safe, variance, 1.0))
 
 
 def _flush(x: Array, bound: Array) -> Array:

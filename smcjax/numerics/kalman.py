@@ -10,9 +10,16 @@ from jaxtyping import Array, Bool, Float
 
 from smcjax.numerics.arrays import real
 from smcjax.numerics.compensated import Pair, affine
-from smcjax.numerics.factors import Factors, divide, factorise, is_covariance, share, triangularise
+from smcjax.numerics.factors import (
+    Factors,
+    divide,
+    factorise,
+    is_covariance,
+    precision,
+    triangularise,
+)
 from smcjax.numerics.gaussian import Affine, hide
-from smcjax.numerics.linalg import diagonal, matmul, row_sums, solve_lower, vector
+from smcjax.numerics.linalg import diagonal, matmul, row_sums, solve_lower, stored, vector
 
 
 class Estimate(NamedTuple):
@@ -157,10 +164,10 @@ def step_of_two(prior: Estimate, move: Affine, sensor: Affine, y: Pair) -> Updat
     ]
     # The prediction's factors: the first state's variance, the second's slope on it, and the rest.
     first = sum((w * u * u for w, u, _ in loads), q[0, 0])
-    slope = share(sum((w * u * v for w, u, v in loads), q[0, 1]), first)
+    slope = divide(sum((w * u * v for w, u, v in loads), q[0, 1]), jnp.where(first > 0, first, 1.0))
     rest = q[1, 1] - slope * (2 * q[0, 1] - slope * q[0, 0])
     rest -= jax.lax.stop_gradient(jnp.minimum(rest, 0))
-    rest = sum((w * (v - slope * u) ** 2 for w, u, v in loads), rest)
+    rest = stored(sum((w * (v - slope * u) ** 2 for w, u, v in loads), rest))
 
     # Bierman's update, which only adds variances.
     h = [jnp.where(seen, sensor.matrix[0, i], 0.0) for i in (0, 1)]
@@ -168,18 +175,19 @@ def step_of_two(prior: Estimate, move: Affine, sensor: Affine, y: Pair) -> Updat
     partial = noise + rest * h[1] ** 2
     variance = partial + first * load**2
     news = (y.value.reshape(()) - (h[0] * x[0] + h[1] * x[1] + sensor.offset[0])) + y.error.sum()
-    news = jnp.where(seen, news, 0.0)
-    scaled, exact = share(news, variance), partial == 0
-    change = first * load * scaled
-    mean = vector(x[0] + change, x[1] + slope * change + rest * h[1] * scaled)
-    slope -= load * share(rest * h[1], partial)
-    kept = first * share(partial, variance), rest * jnp.where(exact, 1.0, share(noise, partial))
-    spread = Factors(jnp.where(np.eye(2, k=-1, dtype=bool), slope, real(np.eye(2))), vector(*kept))
-    singular = variance == 0
-    density = jnp.where(seen, -(news * scaled + jnp.log(2 * math.pi * variance)) / 2, 0.0)
+    news, overall, inner = jnp.where(seen, news, 0.0), precision(variance), precision(partial)
+    change, singular = first * overall * load * news, overall == 0
+    mean = stored(vector(x[0] + change, x[1] + slope * change + rest * overall * h[1] * news))
+    slope -= rest * inner * h[1] * load
+    kept = first * overall * partial, rest * jnp.where(inner == 0, 1.0, noise * inner)
+    spread = Factors(
+        jnp.where(np.eye(2, k=-1, dtype=bool), slope, real(np.eye(2))), stored(vector(*kept))
+    )
+    density = jnp.where(seen, -(news * overall * news + jnp.log(2 * math.pi * variance)) / 2, 0.0)
     posterior = Estimate(Pair(mean, jnp.zeros_like(mean)), spread)
     found = Update(posterior, jnp.where(singular, jnp.nan, density), jnp.array(False), singular)
-    return found.given(is_covariance(q) & is_covariance(noise[None, None]))
+    found = found.given(is_covariance(q) & is_covariance(noise[None, None]))
+    return found._replace(log_density=stored(found.log_density))
 
 
 class Link(NamedTuple):

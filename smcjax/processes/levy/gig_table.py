@@ -9,18 +9,18 @@ Everything is done in logarithms, and is differentiable in the three parameters.
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import real
+from smcjax.numerics.linalg import vector
 from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
 
 _STEP = 0.15  # of both trapezoid rules, in log z and log w
@@ -55,7 +55,10 @@ def _log_j(lam: Array, log_s: Array) -> Array:
     # g is the derivative of the Hankel function's phase, which is known near z = 0. That
     # supplies the mass below the grid, of which there is much when nu is small.
     nu = jnp.clip(jnp.abs(lam), 1e-3, 0.5)
-    log_t = 2 * nu * (_LOG_Z[0] - _STEP / 2 - math.log(2)) + gammaln(1 - nu) - gammaln(1 + nu)
+    series: Any = 0.0  # for log Gamma(1 - nu) - log Gamma(1 + nu), which compiles slowly
+    for k in range(21, 1, -2):
+        series = (float(scipy.special.zeta(k)) / k + series) * nu * nu
+    log_t = 2 * nu * (float(_LOG_Z[0]) - _STEP / 2 - math.log(2) + np.euler_gamma + series)
     t = jnp.exp(log_t)
     below = jnp.log(jnp.arctan2(t * jnp.sin(jnp.pi * nu), 1 - t * jnp.cos(jnp.pi * nu)))
     below = jnp.where(jnp.abs(lam) < 0.5, below, -1e30)
@@ -85,7 +88,7 @@ def _log_integral(values: Array, width: Array) -> Array:
 
 def _hermite(at: Array, knots: Array, values: Array, slopes: Array) -> Array:
     """Cubic interpolation of each row of `values`, over increasing knots."""
-    left = jnp.sum(knots[1:-1, None] < at, axis=0)
+    left = jnp.matmul(real(at[:, None] > knots[1:-1]), np.ones(len(knots) - 2)).astype(jnp.int32)
     table = jnp.vstack([knots, values, slopes])
     ends = jnp.take(table, left + np.arange(2)[:, None], axis=1, mode="clip")
     (start, end), values, slopes = ends[0], ends[1 : 1 + len(values)], ends[1 + len(values) :]
@@ -138,8 +141,9 @@ class TailTable(eqx.Module):
     @classmethod
     def of(cls, lam: Array, delta: Array, gamma: Array, valid: Array) -> Self:
         """The table, which holds NaN unless the parameters are `valid`."""
-        log_core = 2 * jnp.log(jnp.where(delta > 0, delta, 1.0)) + math.log(2)
-        log_cutoff = math.log(2) - 2 * jnp.log(jnp.where(gamma > 0, gamma, 1.0))
+        parameters = vector(delta, gamma, lam)
+        log_delta, log_gamma, log_lam = jnp.log(jnp.where(parameters > 0, parameters, 1.0))
+        log_core, log_cutoff = math.log(2) + 2 * log_delta, math.log(2) - 2 * log_gamma
         core, cutoff = (
             jnp.where(delta > 0, log_core, jnp.inf),
             jnp.where(gamma > 0, log_cutoff, jnp.inf),
@@ -153,9 +157,7 @@ class TailTable(eqx.Module):
         log_j = jnp.where(delta > 0, _log_j(lam, log_x - log_core), -jnp.inf)
         # max(lambda, 0), with half its slope at 0, where J has the opposite kink.
         ratio = jnp.maximum(lam, 0) * jnp.exp(-jnp.maximum(log_j, -60.0))
-        log_q = jnp.where(
-            delta > 0, log_j + jnp.log1p(ratio), jnp.log(jnp.where(lam > 0, lam, 1.0))
-        )
+        log_q = jnp.where(delta > 0, log_j + jnp.log1p(ratio), log_lam)
         log_q -= jnp.where(gamma > 0, jnp.exp(jnp.minimum(log_x - log_cutoff, 10.0)), 0.0)  # x Q(x)
 
         integrands = jnp.stack([log_q[::-1], log_q + log_x, log_q + 2 * log_x])
@@ -171,8 +173,9 @@ class TailTable(eqx.Module):
         grid = start + spacing * jnp.arange(_ROWS)
         rows = _hermite(grid, log_rate, jnp.vstack([log_x, moments]), slopes)
         rows = jnp.where(valid, rows, jnp.nan)
-        ends = jnp.stack([(rows[:, 8] - rows[:, 0]) / 8, slopes[:, -1] * spacing], axis=1)
-        rate_ends = jnp.stack([log_rate[1] - log_rate[0], log_rate[-1] - log_rate[-2]])
+        first = np.array([True, False])
+        ends = jnp.where(first, (rows[:, 8:9] - rows[:, :1]) * (1 / 8), slopes[:, -1:] * spacing)
+        rate_ends = vector(log_rate[1] - log_rate[0], log_rate[-1] - log_rate[-2])
         return cls(
             Curves(start, 1 / spacing, rows[0], ends[0]),
             Curves(start, 1 / spacing, rows[1:], ends[1:]),

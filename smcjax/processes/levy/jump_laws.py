@@ -18,7 +18,7 @@ from smcjax.processes.levy.shot_noise import JumpNoise, Jumps, Subordinator
 
 # The tail proposal's share that is flat in log Gamma_1, and the most that is aimed.
 _FLAT, _AIMED = 0.05, 0.85
-_ODDS, _TOP = 0.3, -0.5
+_HIGHEST_AIM = -0.5  # in log Gamma_1; the prior serves above it
 _BLOCK = 31  # a prime, so that every multiplier permutes a block
 
 
@@ -68,7 +68,7 @@ def _first_epoch(u: Array, aim: Array, surprise: Array) -> tuple[Array, Array]:
     """Gamma_1 from the mixture, by one uniform, and prior / mixture there."""
     centre, floor = jnp.exp(aim), jnp.minimum(aim - 4, -8.0)
     # Roughly the odds that a jump near the aim made the surprise, and not the usual noise.
-    odds = centre * jnp.exp(jnp.minimum(surprise / 2, 60.0)) * _ODDS
+    odds = 0.3 * jnp.exp(jnp.minimum(aim + surprise / 2, 30.0))
     aimed = _AIMED * odds / (1 + odds)
     prior = 1 - _FLAT - aimed
     flat, plain = u < _FLAT, u >= _FLAT + aimed
@@ -117,7 +117,7 @@ class TailProposal(Distribution):
             aim, surprise = jax.lax.stop_gradient((aim, surprise))
             epoch, ratio = _first_epoch(
                 u,
-                stored(jnp.where(aim < _TOP, jnp.maximum(aim, -40), _TOP)),
+                stored(jnp.where(aim < _HIGHEST_AIM, jnp.maximum(aim, -40), _HIGHEST_AIM)),
                 jnp.where(surprise > 0, surprise, 0.0),  # both may be NaN
             )
             gaps = jnp.where(_is_first(plain.gaps) & self.active, epoch, plain.gaps)

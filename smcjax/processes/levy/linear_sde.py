@@ -110,6 +110,7 @@ def _near_zero(x: Array, coefficient: Callable, quotient: Callable) -> Array:
     return jnp.where(near, series, above) / jnp.where(near, 1.0, below)  # XLA stores a quotient
 
 
+@jax.jit  # traced once for its many callers
 def _phi1(x: Array) -> Array:
     return _near_zero(x, lambda k: 1 / math.factorial(k + 1), lambda x: (jnp.exp(x) - 1, x))
 
