@@ -9,24 +9,26 @@ Everything is done in logarithms, and is differentiable in the three parameters.
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Float
 
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import real
+from smcjax.numerics.linalg import vector
 from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
 
 _STEP = 0.15  # of both trapezoid rules, in log z and log w
 _LOG_Z = np.arange(-24, 17, _STEP)
 _LOG_W = np.arange(-42, 5.6, _STEP)
-_CELLS, _ROWS = 384, 4096
+_CELLS, _ROWS = 384, 512
+# From four values in a row to the coefficients of Newton's cubic through them.
+_DIFFERENCES = np.array([[1, -1, 1, -1], [0, 1, -2, 3], [0, 0, 1, -3], [0, 0, 0, 1]]) / [1, 1, 2, 6]
 
 
 def log_g(nu: Array, log_z: np.ndarray) -> Array:
@@ -35,24 +37,35 @@ def log_g(nu: Array, log_z: np.ndarray) -> Array:
     1 / g(z) = 2/pi * integral over w > 0 of K_0(w) cosh(2 nu t) / cosh(t), t = asinh(w / 2z).
     """
     w = np.exp(_LOG_W)
-    weights = real(np.log(2 / np.pi * _STEP * w * scipy.special.k0e(w)) - w)
-    t = jnp.arcsinh(real(w) * real(np.exp(-log_z) / 2)[:, None])
-    ratio = jnp.logaddexp(2 * nu * t, -2 * nu * t) - jnp.logaddexp(t, -t)
-    return -logsumexp(weights + ratio, axis=1)
+    t = np.arcsinh(w * np.exp(-log_z)[:, None] / 2)
+    weights = np.log(2 / np.pi * _STEP * w * scipy.special.k0e(w)) - w - np.logaddexp(t, -t)
+    rise = 2 * jnp.where(nu < 0, -nu, nu) * real(t)
+    terms = real(weights) + rise
+    peak = jax.lax.stop_gradient(terms.max(axis=1, keepdims=True))
+    return -peak[:, 0] - jnp.log(jnp.sum(jnp.exp(terms - peak) * (1 + jnp.exp(-2 * rise)), axis=1))
+
+
+def _log_sum(terms: Array, axis: int) -> Array:
+    """`logsumexp` of terms whose largest is finite, in fewer kernels."""
+    peak = jax.lax.stop_gradient(terms.max(axis))
+    return peak + jnp.log(jnp.exp(terms - jnp.expand_dims(peak, axis)).sum(axis))
 
 
 def _log_j(lam: Array, log_s: Array) -> Array:
     # g is the derivative of the Hankel function's phase, which is known near z = 0. That
     # supplies the mass below the grid, of which there is much when nu is small.
     nu = jnp.clip(jnp.abs(lam), 1e-3, 0.5)
-    log_t = 2 * nu * (_LOG_Z[0] - _STEP / 2 - math.log(2)) + gammaln(1 - nu) - gammaln(1 + nu)
+    series: Any = 0.0  # for log Gamma(1 - nu) - log Gamma(1 + nu), which compiles slowly
+    for k in range(21, 1, -2):
+        series = (float(scipy.special.zeta(k)) / k + series) * nu * nu
+    log_t = 2 * nu * (float(_LOG_Z[0]) - _STEP / 2 - math.log(2) + np.euler_gamma + series)
     t = jnp.exp(log_t)
     below = jnp.log(jnp.arctan2(t * jnp.sin(jnp.pi * nu), 1 - t * jnp.cos(jnp.pi * nu)))
     below = jnp.where(jnp.abs(lam) < 0.5, below, -1e30)
     masses = jnp.append(below, log_g(lam, _LOG_Z) + real(_LOG_Z + math.log(_STEP)))
     squares = real(np.exp(2 * np.append(_LOG_Z[0] - 1, _LOG_Z)))
     inside = jnp.clip(log_s, -30.0, 50.0)  # below this, J is proportional to s^(-1/2)
-    total = logsumexp(masses - jnp.exp(inside)[:, None] * squares, axis=1) - math.log(math.pi)
+    total = _log_sum(masses - jnp.exp(inside)[:, None] * squares, axis=1) - math.log(math.pi)
     return (
         total + jnp.maximum(inside - log_s, 0) / 2 - jnp.abs(lam) * jnp.maximum(log_s - inside, 0)
     )
@@ -65,7 +78,7 @@ def _log_integral(values: Array, width: Array) -> Array:
     """
     thirds = jnp.stack([values[:-2:2], values[1::2] + math.log(4), values[2::2]])
     slope = jnp.maximum((values[2] - values[0]) / width, 1e-3)
-    terms = jnp.append(values[0] - jnp.log(slope), logsumexp(thirds, axis=0) + jnp.log(width / 6))
+    terms = jnp.append(values[0] - jnp.log(slope), _log_sum(thirds, axis=0) + jnp.log(width / 6))
 
     def add(total: Array, term: Array) -> tuple[Array, Array]:
         return (jnp.logaddexp(total, term),) * 2
@@ -75,30 +88,62 @@ def _log_integral(values: Array, width: Array) -> Array:
 
 def _hermite(at: Array, knots: Array, values: Array, slopes: Array) -> Array:
     """Cubic interpolation of each row of `values`, over increasing knots."""
-    left = jnp.clip(jnp.searchsorted(knots, at) - 1, 0, len(knots) - 2)
-    width = knots[left + 1] - knots[left]
-    t = (at - knots[left]) / width
-    rise = values[:, left + 1] - values[:, left]
-    bend = (1 - t) * (width * slopes[:, left] - rise) - t * (width * slopes[:, left + 1] - rise)
-    return values[:, left] + t * rise + t * (1 - t) * bend
+    left = jnp.matmul(real(at[:, None] > knots[1:-1]), np.ones(len(knots) - 2)).astype(jnp.int32)
+    table = jnp.vstack([knots, values, slopes])
+    ends = jnp.take(table, left + np.arange(2)[:, None], axis=1, mode="clip")
+    (start, end), values, slopes = ends[0], ends[1 : 1 + len(values)], ends[1 + len(values) :]
+    width, rise = end - start, values[:, 1] - values[:, 0]
+    t = (at - start) / width
+    bend = (1 - t) * (width * slopes[:, 0] - rise) - t * (width * slopes[:, 1] - rise)
+    return values[:, 0] + t * rise + t * (1 - t) * bend
+
+
+class Curves(eqx.Module):
+    """Functions on an even grid: cubic within it, and straight lines past its ends."""
+
+    start: Float[Array, ""]
+    density: Float[Array, ""]  # points to a unit
+    values: Float[Array, "... n"]
+    end_slopes: Float[Array, "... 2"]  # from one point to the next
+
+    def __call__(self, at: Array) -> Array:
+        count, position = self.values.shape[-1], (at - self.start) * self.density
+        inside = jnp.clip(position, 0, count - 1)
+        left = jnp.clip(inside.astype(jnp.int32) - 1, 0, count - 4)
+        near = jnp.take(self.values, left[..., None] + np.arange(4), axis=-1, mode="clip")
+        # A product keeps the gather, which XLA cannot vectorise, out of the other kernels.
+        terms = jnp.matmul(near, real(_DIFFERENCES), precision="highest")
+        (a, b, c, d), t = (terms[..., k] for k in range(4)), inside - left
+        cubic = a + t * (b + (t - 1) * (c + (t - 2) * d))
+        before, after = (
+            self.end_slopes[..., k].reshape(self.values.shape[:-1] + (1,) * at.ndim) for k in (0, 1)
+        )
+        return cubic + (position - inside) * jnp.where(position < 0, before, after)
+
+    def roughly(self, at: Array) -> Array:
+        """The value at the nearest point of the grid."""
+        nearest = jnp.clip((at - self.start) * self.density + 0.5, 0, self.values.shape[-1] - 1)
+        return jnp.take(self.values, nearest.astype(jnp.int32), axis=-1, mode="clip")
 
 
 class TailTable(eqx.Module):
-    """log x, log m_1 and log m_2, on an even grid in the log of the rate of jumps above x.
+    """log x, log m_1 and log m_2 against the log of the rate of jumps above x, and the reverse.
 
     m_k is the integral of x^k Q(x) below x. Past its ends the table goes on in straight
-    lines, which is exact for the power laws at small sizes and in an untempered tail.
+    lines, which is exact for the power laws at small sizes and in an untempered tail. It is
+    short because a gradient adds up a whole table at every step.
     """
 
-    start: Float[Array, ""]
-    spacing: Float[Array, ""]
-    rows: Float[Array, "3 n"]
-    end_slopes: Float[Array, "3 2"]
+    log_size: Curves
+    log_moments: Curves
+    log_rate: Curves
 
     @classmethod
-    def of(cls, lam: Array, delta: Array, gamma: Array) -> Self:
-        log_core = 2 * jnp.log(jnp.where(delta > 0, delta, 1.0)) + math.log(2)
-        log_cutoff = math.log(2) - 2 * jnp.log(jnp.where(gamma > 0, gamma, 1.0))
+    def of(cls, lam: Array, delta: Array, gamma: Array, valid: Array) -> Self:
+        """The table, which holds NaN unless the parameters are `valid`."""
+        parameters = vector(delta, gamma, lam)
+        log_delta, log_gamma, log_lam = jnp.log(jnp.where(parameters > 0, parameters, 1.0))
+        log_core, log_cutoff = math.log(2) + 2 * log_delta, math.log(2) - 2 * log_gamma
         core, cutoff = (
             jnp.where(delta > 0, log_core, jnp.inf),
             jnp.where(gamma > 0, log_cutoff, jnp.inf),
@@ -112,9 +157,7 @@ class TailTable(eqx.Module):
         log_j = jnp.where(delta > 0, _log_j(lam, log_x - log_core), -jnp.inf)
         # max(lambda, 0), with half its slope at 0, where J has the opposite kink.
         ratio = jnp.maximum(lam, 0) * jnp.exp(-jnp.maximum(log_j, -60.0))
-        log_q = jnp.where(
-            delta > 0, log_j + jnp.log1p(ratio), jnp.log(jnp.where(lam > 0, lam, 1.0))
-        )
+        log_q = jnp.where(delta > 0, log_j + jnp.log1p(ratio), log_lam)
         log_q -= jnp.where(gamma > 0, jnp.exp(jnp.minimum(log_x - log_cutoff, 10.0)), 0.0)  # x Q(x)
 
         integrands = jnp.stack([log_q[::-1], log_q + log_x, log_q + 2 * log_x])
@@ -129,22 +172,25 @@ class TailTable(eqx.Module):
         spacing = (top - start) / (_ROWS - 1)
         grid = start + spacing * jnp.arange(_ROWS)
         rows = _hermite(grid, log_rate, jnp.vstack([log_x, moments]), slopes)
-        ends = jnp.stack([rows[:, 64] - rows[:, 0], slopes[:, -1] * 64 * spacing], axis=1) / 64
-        return cls(start, spacing, rows, ends)
+        rows = jnp.where(valid, rows, jnp.nan)
+        first = np.array([True, False])
+        ends = jnp.where(first, (rows[:, 8:9] - rows[:, :1]) * (1 / 8), slopes[:, -1:] * spacing)
+        rate_ends = vector(log_rate[1] - log_rate[0], log_rate[-1] - log_rate[-2])
+        return cls(
+            Curves(start, 1 / spacing, rows[0], ends[0]),
+            Curves(start, 1 / spacing, rows[1:], ends[1:]),
+            Curves(high, -1 / width, log_rate, rate_ends),
+        )
 
-    def read(self, row: int, log_rate: Array) -> Array:
-        """The size (row 0) or a moment (rows 1 and 2) at which larger jumps have this rate."""
-        position = (log_rate - self.start) / self.spacing
-        inside = jnp.clip(position, 0, _ROWS - 1)
-        left = jnp.minimum(inside.astype(jnp.int32), _ROWS - 2)
-        before, after = (jnp.take(self.rows[row], i, mode="clip") for i in (left, left + 1))
-        slope = jnp.where(position < 0, self.end_slopes[row, 0], self.end_slopes[row, 1])
-        value = before + (inside - left) * (after - before) + (position - inside) * slope
-        return jnp.exp(jnp.minimum(value, LARGEST_LOG_SIZE))
+    def size(self, log_rate: Array) -> Array:
+        """The size above which jumps have this rate."""
+        return jnp.exp(jnp.minimum(self.log_size(log_rate), LARGEST_LOG_SIZE))
 
-    def log_rate_above(self, size: Array, stride: int = 1) -> Array:
-        """The inverse of reading a size, from every `stride`-th row."""
-        positions = jnp.arange(_ROWS)[::stride]
-        log_x, sizes = jnp.log(size), self.rows[0, ::stride]
-        beyond = jnp.minimum(log_x - sizes[-1], 0) / self.end_slopes[0, 1]
-        return self.start + self.spacing * (jnp.interp(-log_x, -sizes, real(positions)) + beyond)
+    def moments(self, log_rate: Array) -> tuple[Array, Array]:
+        """m_1 and m_2 at that size."""
+        both = jnp.exp(jnp.minimum(self.log_moments(log_rate), LARGEST_LOG_SIZE))
+        return both[0], both[1]
+
+    def log_rate_above(self, size: Array) -> Array:
+        """The inverse of `size`."""
+        return self.log_rate(jnp.log(size))
