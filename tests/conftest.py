@@ -28,6 +28,15 @@ def _release_compiled_code():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def _promotion(request):
+    if request.node.get_closest_marker("inside") is None:
+        yield
+        return
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @pytest.fixture
 def cli(capsys):
     """Run the command line, giving its exit code, output (parsed, for --json) and errors."""

@@ -96,6 +96,7 @@ def check_meshes():
         )
 
 
+@pytest.mark.slow
 def test_shard_map_and_set_mesh_over_two_devices():
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
     program = "from tests.test_transformations import check_meshes; check_meshes()"

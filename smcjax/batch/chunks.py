@@ -1,9 +1,10 @@
 """Running a chunk of equally shaped filters, as one compiled call over all local devices."""
 
+import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -94,6 +95,21 @@ def bytes_needed(task: Task) -> int:
     return _LIVE_COPIES * largest(program.jaxpr) * jnp.result_type(float).itemsize
 
 
+@contextlib.contextmanager
+def _working_partitioner(devices: int) -> Iterator[None]:
+    """Before JAX 0.12, the Shardy partitioner cannot compile JAX's own, faster Philox."""
+    if devices == 1 or jax.__version_info__ >= (0, 12):
+        yield
+        return
+    with _LOCK:
+        was = jax.config.jax_use_shardy_partitioner  # type: ignore[attr-defined]
+        jax.config.update("jax_use_shardy_partitioner", False)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_use_shardy_partitioner", was)
+
+
 @functools.lru_cache(maxsize=32)
 def _program(shape: tuple, size: int, x64: bool) -> Callable[..., Any]:
     """The function for chunks of one shape; it compiles at its first call, and only then."""
@@ -111,7 +127,8 @@ def _program(shape: tuple, size: int, x64: bool) -> Callable[..., Any]:
                 sharded = jax.shard_map(
                     share, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
                 )
-                compiled.append(jax.jit(sharded).lower(*inputs).compile())
+                with _working_partitioner(mesh.size):
+                    compiled.append(jax.jit(sharded).lower(*inputs).compile())
         return jax.device_get(compiled[0](*inputs))
 
     return call

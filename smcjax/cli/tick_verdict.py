@@ -34,8 +34,8 @@ def refuse_collapse(result: FitResult, data: Data) -> None:
     )
     if "noise_sd" not in result.fixed and not noise > _COLLAPSED * moves.mean():
         raise ValueError(
-            f"the noise collapsed to {noise:.2g}, beside price changes of {moves.mean():.2g}, so there "
-            "is no fit to report; give the prices' grid with --tick-size, or hold the noise with "
+            f"the noise collapsed to {noise:.2g}, beside price changes of {moves.mean():.2g}, "
+            "so there is no fit; give the prices' grid with --tick-size, or hold the noise with "
             "--set noise_sd=VALUE --fixed noise_sd"
         )
 

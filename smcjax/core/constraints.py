@@ -120,7 +120,7 @@ class Covariance(Constraint):
             return False
         variances = xp.diagonal(matrix)
         scales = xp.sqrt(xp.where(variances > 0, variances, 1.0))
-        unit = xp.nan_to_num(matrix / scales / scales[:, None], nan=-1.0)
+        unit = xp.nan_to_num(matrix / scales[None] / scales[:, None], nan=-1.0)
         symmetric = (abs(unit - unit.T) < 1e-4).all() & Real().contains(matrix)
         return symmetric & (variances >= 0).all() & (xp.linalg.eigvalsh(unit)[0] > -1e-4)
 

@@ -12,6 +12,7 @@ from smcjax.distributions.composite import Known, Product
 from smcjax.distributions.normal import MultivariateNormal, Normal
 from smcjax.numerics import random
 from smcjax.numerics.arrays import real, take, tangent_only
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.jumps import refuse_gradient, survey
 from smcjax.numerics.random import Shape
 
@@ -83,6 +84,7 @@ class Foreign(Distribution):
             return MultivariateNormal(law.loc, law.covariance_matrix)
         return Normal(law.loc, law.scale) if name == "Normal" else self
 
+    @standard_promotion
     def log_observed(self, y: Array) -> Array:
         law = self.law
         if type(law).__name__ == "Independent":

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from smcjax.distributions.base import Distribution, Univariate, joint_shape
 from smcjax.numerics import gaussian, random
 from smcjax.numerics.arrays import Numbers, real
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.linalg import cholesky, diagonal, matmul, solve_lower
 from smcjax.numerics.random import Shape
 
@@ -67,6 +68,7 @@ class MultivariateNormal(Distribution):
         each = jnp.vectorize(lambda x: _log_normal(x, self.loc, self.cov), signature="(d)->()")
         return jnp.where(self.out_of_range(), jnp.nan, each(real(x)))
 
+    @standard_promotion
     def log_observed(self, y: Array) -> Array:
         seen = ~jnp.isnan(y)
         residual = jnp.where(seen, y - self.loc, 0.0)

@@ -21,6 +21,7 @@ from smcjax.filters.resampling import MOST_PARTICLES, SCHEMES, Scheme
 from smcjax.filters.weights import Weights, reweigh
 from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import check_count, gather, replace
+from smcjax.numerics.compiling import standard_promotion
 
 
 def state_law(model: StateSpaceModel, step: Step) -> Callable[[PyTree], Law]:
@@ -81,6 +82,7 @@ class ParticleMethod(Method[ModelT, Particles]):
     ) -> tuple[PyTree, Array]:
         """New particles and their incremental log-weights. `parents` is None at the start."""
 
+    @standard_promotion
     def init(
         self, model: ModelT, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Particles, StepInfo]:
@@ -88,6 +90,7 @@ class ParticleMethod(Method[ModelT, Particles]):
         unmoved = jnp.arange(self.n, dtype=jnp.int32)
         return self.weigh(model, particles, log_weights - math.log(self.n), unmoved, step)
 
+    @standard_promotion
     def step(
         self, model: ModelT, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Particles, StepInfo]:

@@ -26,7 +26,7 @@ class Affine(NamedTuple):
 
 def hide(cov: Float[Array, "m m"], seen: Bool[Array, " m"]) -> Float[Array, "m m"]:
     """Make the unseen components independent, with unit variance."""
-    return jnp.where(seen[:, None] & seen, cov, jnp.eye(len(cov), dtype=cov.dtype))
+    return jnp.where(seen[:, None] & seen[None], cov, jnp.eye(len(cov), dtype=cov.dtype))
 
 
 def log_density(residual: Array, factor: Array, seen: Array) -> Array:

@@ -25,7 +25,7 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k ..."]) -> Array:
     if not 0 < a.shape[1] <= _SMALL:
         return jnp.matmul(a, b, precision="highest")
     columns = a if b.ndim == 1 else a[:, :, None]
-    return functools.reduce(jnp.add, (columns[:, k] * b[k] for k in range(a.shape[1])))
+    return functools.reduce(jnp.add, (columns[:, k] * b[k : k + 1] for k in range(a.shape[1])))
 
 
 def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:

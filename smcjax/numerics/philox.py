@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from smcjax.numerics import loops
+
 _MULTIPLIERS = {2: (0xD256D193,), 4: (0xD2511F53, 0xCD9E8D57)}
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 
@@ -28,17 +30,17 @@ def _product(constant: int, x: Array) -> tuple[Array, Array]:
 @functools.partial(jax.jit, static_argnums=2)
 def _encrypt(key: Array, counter: Array, place: int) -> list[Array]:
     """Ten rounds on a block that holds `counter` as its word at `place`, and otherwise zeros."""
-    words = [counter if k == place else jnp.zeros_like(counter) for k in range(2 * len(key))]
-    for turn in range(10):
-        keys = [key[k] + np.uint32(turn * _KEY_STEPS[k] % 2**32) for k in range(len(key))]
-        keys = jax.lax.optimization_barrier(keys)  # or XLA reorders the sums without end
+
+    def mix(turn: Array, words: list[Array]) -> list[Array]:
+        keys = key + turn.astype(jnp.uint32) * np.array(_KEY_STEPS[: len(key)], np.uint32)
         products = list(map(_product, _MULTIPLIERS[len(words)], words[::2]))[::-1]
-        words = [
-            word
-            for (high, low), other, own in zip(products, words[1::2], keys, strict=True)
-            for word in (high ^ other ^ own, low)
-        ]
-    return words
+        rows = zip(products, words[1::2], keys, strict=True)
+        return [word for (high, low), other, own in rows for word in (high ^ other ^ own, low)]
+
+    # Unrolled, the rounds take minutes to compile. The key lends every word its mesh type.
+    nothing = 0 * (counter + key[0])
+    words = [nothing + counter if k == place else nothing for k in range(2 * len(key))]
+    return loops.fori_loop(np.int32(0), np.int32(10), mix, words)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
@@ -74,4 +76,5 @@ PORTABLE = {
 
 def generator(name: str) -> Any:
     """The `impl` of a key for "philox2x32" or "philox4x32"."""
-    return PORTABLE[name] if jax.__version_info__ < (0, 12) and jax.device_count() > 1 else name
+    faulty = jax.__version_info__ < (0, 12) and jax.config.values["jax_use_shardy_partitioner"]
+    return PORTABLE[name] if faulty and jax.device_count() > 1 else name

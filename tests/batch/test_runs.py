@@ -24,7 +24,9 @@ output.steps = [5, 20]
 [grid]
 model.phi = [0.5, 0.9]
 """
-LINEAR = {"name": "LinearGaussian"} | {name: float(value) for name, value in vars(SCALAR).items()}
+LINEAR = {"name": "LinearGaussian"} | {
+    name: float(value) for name, value in vars(SCALAR).items() if name[0] != "_"
+}
 
 
 @pytest.fixture(scope="module")

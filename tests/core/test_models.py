@@ -45,6 +45,7 @@ def test_bad_arguments_are_named(build, message):
         (Covariance(), [[2.0, -0.5], [-0.5, 1.0]]),
     ],
 )
+@pytest.mark.inside
 def test_constraints_map_there_and_back(constraint, value):
     free = constraint.unconstrain(jnp.array(value))
     np.testing.assert_allclose(constraint.constrain(free), value, rtol=1e-5)
@@ -54,7 +55,7 @@ def test_constraints_map_there_and_back(constraint, value):
 def test_simulation_has_the_model_s_moments():
     paths = over_seeds(lambda key: sj.simulate(PLANE, 3, key=key), 20_000)
     mean, cov, h, r = joint_gaussian(PLANE, 3)
-    y = np.reshape(paths.observations, (-1, 6)) - h @ mean
+    y = np.asarray(paths.observations).reshape(-1, 6) - h @ mean
     assert_mean(np.reshape(paths.states, (-1, 6)), mean)
     assert_mean(y[:, :, None] * y[:, None, :], h @ cov @ h.T + r)
 

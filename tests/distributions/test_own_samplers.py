@@ -11,6 +11,8 @@ from smcjax.distributions.adapter import draw_each
 from tests.exact import assert_mean
 from tests.examples import KEY
 
+pytestmark = pytest.mark.inside
+
 
 def substeps(key, p):
     def step(x, key):

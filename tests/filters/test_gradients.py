@@ -108,6 +108,7 @@ def test_checkpointing_changes_nothing_but_memory(monkeypatch):
     np.testing.assert_allclose(jax.grad(total)(0.8), whole, rtol=1e-4)
 
 
+@pytest.mark.inside
 def test_relaxed_resamplers_keep_the_weighted_mean():
     x = jnp.linspace(-2, 2, 200)
     log_weights = jax.nn.log_softmax(-((x - 1) ** 2))

@@ -11,6 +11,7 @@ from smcjax.filters import resampling
 from smcjax.filters.weights import Weights
 from tests.exact import assert_mean, over_seeds
 
+pytestmark = pytest.mark.inside
 SCHEMES = {name: jax.jit(scheme) for name, scheme in resampling.SCHEMES.items()}
 weigh = jax.jit(Weights.of)
 log_weights = arrays(

@@ -47,7 +47,7 @@ def test_history_and_quantiles_agree_with_the_summaries():
     np.testing.assert_allclose((weights * x).sum(axis=1), result.mean, atol=1e-5)
     exact = np.quantile(x, save.quantiles, axis=1, weights=weights, method="inverted_cdf")
     np.testing.assert_array_equal(result.quantiles, exact.T)
-    resampled = (result.history.ancestors != np.arange(200)).any(axis=1)
+    resampled = (np.asarray(result.history.ancestors) != np.arange(200)).any(axis=1)
     assert resampled.any() and np.array_equal(resampled[1:], result.ess[:-1] < 100)
 
 

@@ -44,6 +44,7 @@ def laws_along(model, path):
 
 @pytest.mark.parametrize("prediction", ["exact", "finite"])
 @pytest.mark.parametrize("hurst", HURSTS)
+@pytest.mark.inside
 def test_transitions_match_the_dense_formulas(hurst, prediction):
     sigma = arma_covariance(fractional_correlation(hurst, 60), AR, MA)
     x = np.linalg.cholesky(sigma) @ np.random.default_rng(0).normal(size=60)
@@ -81,6 +82,7 @@ def test_the_likelihood_matches_a_dense_factor(hurst, prediction):
     check_against_cholesky(arma(hurst, prediction), fractional_correlation(hurst, 30))
 
 
+@pytest.mark.inside
 def test_any_autocorrelation_matches_a_dense_factor():
     rho = np.cos(np.arange(30)) * 0.9 ** np.arange(30)
     check_against_cholesky(sj.LatentARMA(sj.CorrelatedNoise(rho), noisy, 0.8, 0.3, AR, MA), rho)
@@ -120,6 +122,7 @@ def test_unknown_coefficients_are_learned(method, sigma):
     assert np.median(mean[:, -1]) == pytest.approx(0.8, abs=0.25)
 
 
+@pytest.mark.inside
 def test_replay_gives_the_dense_path_density():
     model, x = arma(0.8, "exact", sj.UnknownScale(3, 2)), np.sin(np.arange(12.0))
     _, found = model.replay(0.3 + jnp.array(x), sj.Step(jnp.int32(9), 0.0, 1.0))

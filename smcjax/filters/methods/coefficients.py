@@ -23,6 +23,7 @@ from smcjax.filters.particle import ParticleMethod, log_likelihoods
 from smcjax.filters.weights import Weights
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, safe_sqrt
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.linalg import cholesky, matmul
 from smcjax.numerics.memory import check_history_fits
 
@@ -91,6 +92,7 @@ class CoefficientMethod(ParticleMethod):
         particles, log_weights = self.draw(law, parents, key)
         return particles, log_weights + log_likelihoods(model, particles, y, step)
 
+    @standard_promotion
     def init(
         self, model: StateSpaceModel, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Learners, StepInfo]:
@@ -100,6 +102,7 @@ class CoefficientMethod(ParticleMethod):
         moved = self.move(model, (theta, None), y, step, keys[1])
         return self._finish(model, moved, jnp.zeros(self.n), unmoved, theta, history, step)
 
+    @standard_promotion
     def step(
         self, model: StateSpaceModel, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Learners, StepInfo]:

@@ -10,6 +10,7 @@ from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters import mixture
 from smcjax.filters.beliefs import Gaussian
 from smcjax.filters.method import Method, StepInfo
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.gaussian import Affine
 from smcjax.numerics.kalman import Update
 
@@ -31,12 +32,14 @@ class Kalman(Method[ConditionallyGaussian, Gaussian]):
                 "another latent variable; use RaoBlackwellised instead"
             )
 
+    @standard_promotion
     def init(
         self, model: ConditionallyGaussian, y: Array, step: Step, key: PRNGKeyArray | None = None
     ) -> tuple[Gaussian, StepInfo]:
         found = mixture.begin(model, None, y, step, diffuse=True)
         return _outcome(found, None, start_of(model, step)[2])
 
+    @standard_promotion
     def step(
         self,
         model: ConditionallyGaussian,

@@ -19,6 +19,7 @@ from smcjax.filters.weights import Weights
 from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import check_count, gather, tangent_only
 from smcjax.numerics.compensated import Pair
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.factors import Factors, factorise
 from smcjax.numerics.kalman import Estimate
 
@@ -77,6 +78,7 @@ class SequentialMCMC(Method[ConditionallyGaussian, Gaussian]):
                 "SequentialMCMC needs a latent variable with no memory; use RaoBlackwellised"
             )
 
+    @standard_promotion
     def init(
         self, model: ConditionallyGaussian, y: Array, step: Step, key: PRNGKeyArray
     ) -> tuple[Gaussian, StepInfo]:
@@ -88,6 +90,7 @@ class SequentialMCMC(Method[ConditionallyGaussian, Gaussian]):
         ess, fault = jnp.full((), float(self.n)), mixture.fault_of(first)
         return belief, StepInfo(first.log_density, ess, None, extras, fault=fault)
 
+    @standard_promotion
     def step(
         self,
         model: ConditionallyGaussian,

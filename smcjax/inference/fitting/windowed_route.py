@@ -5,8 +5,6 @@ sandwich inv(H) J inv(H), which holds when the model is wrong too, as it is for 
 """
 
 import itertools
-import os
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
@@ -33,16 +31,16 @@ from smcjax.numerics import random
 from smcjax.numerics.arrays import replace
 from smcjax.numerics.compiling import compiled
 from smcjax.numerics.control import is_traced, over, to_device
+from smcjax.numerics.threads import meanwhile
 
-_PARTICLES = 96
-_ADAM_STEPS, _BLOCKS_A_STEP = 160, 2
+_PARTICLES = 32
+_ADAM_STEPS, _BLOCKS_A_STEP = 150, 2
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.15, _ADAM_STEPS, 0.1), b1=0.8, b2=0.95)
-_REACH, _LONGEST = 2.0, 0.5  # of a probe: in standard errors, and at most in a coordinate
-_REPLICATES, _MOST_ROUNDS = 3, 10
-_CLOSE = (
-    0.25  # the squared distance from the peak to stop at, in standard errors, for each parameter
-)
-_UNFELT = 0.3  # a coordinate with less information than this is at an edge
+_REACH, _LONGEST = 2.0, 0.4  # of a probe: in standard errors, and at most in a coordinate
+_MOST_ROUNDS = 8
+_CLOSE = 1.0  # the mean squared Newton step to stop at, in standard errors
+_LEAP = 1.5  # a step in a coordinate that seems to be heading for its edge
+_UNFELT = 1.0  # nats; a coordinate whose slope and whose scatter are both less is at that edge
 _WIDEST = 4.0  # a standard error, in a coordinate, that means that the data say nothing
 _PARTICLE_STEPS = 3e7  # for each of the runs that give the reported log-likelihood
 
@@ -112,57 +110,71 @@ def _inverse_root(matrix: np.ndarray, low: float, high: float = np.inf) -> np.nd
     return (basis / np.sqrt(np.clip(sizes, low, high))) @ basis.T
 
 
+def _run_to_edges(
+    scores: _Scores, vector: np.ndarray, pinned: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Leap along coordinates whose slope holds a long way on, as Newton steps there would crawl.
+
+    Gives the new vector, the coordinates now at an edge, and the blocks' scores there.
+    """
+    bounded = scores.objective.coordinates.bounded
+
+    def sizes(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return blocks.sum(axis=0), len(blocks) ** 0.5 * blocks.std(axis=0)
+
+    blocks = scores.everywhere(vector[None])[0]
+    for k in np.flatnonzero(bounded & ~pinned):
+        for _ in range(_MOST_ROUNDS):
+            slope, scatter = (part[k] for part in sizes(blocks))
+            if not abs(slope) > max(2 * scatter, _UNFELT):
+                break
+            further = vector + _LEAP * np.sign(slope) * np.eye(len(vector))[k]
+            there = scores.everywhere(further[None])[0]
+            if not there[:, k].sum() * slope > 0:
+                break
+            vector, blocks = further, there
+    return vector, pinned | (bounded & (np.abs(sizes(blocks)).max(axis=0) < _UNFELT)), blocks
+
+
 def _refine(
     scores: _Scores, vector: np.ndarray, report: Report
 ) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
     """The peak, the axes of its covariance, a status, and the coordinates that it names."""
     bounded, size = scores.objective.coordinates.bounded, len(vector)
-    axes, pinned = np.zeros((size, size)), np.zeros(size, bool)
+    axes, errors, pinned = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size, bool)
     for turn in range(_MOST_ROUNDS):
-        blocks = np.mean([scores.everywhere(vector[None])[0] for _ in range(_REPLICATES)], axis=0)
-        if not np.isfinite(blocks).all():
-            return vector, 0 * axes, NO_GRADIENT, pinned
-        spread = len(blocks) * np.atleast_2d(np.cov(blocks.T))
-        edges = pinned | (bounded & (np.diagonal(spread) < _UNFELT))
-        if edges.all():
-            return vector, 0 * axes, BOUNDARY, edges
-        if turn == 0 or (edges != pinned).any():
-            pinned, free = edges, np.eye(size)[:, ~edges]
+        vector, edges, blocks = _run_to_edges(scores, vector, pinned)
+        if not np.isfinite(blocks).all() or edges.all():
+            return vector, errors, BOUNDARY if edges.all() else NO_GRADIENT, edges
+        blocks = np.mean([blocks, *(scores.everywhere(vector[None])[0] for _ in range(2))], axis=0)
+        spread, free = len(blocks) * np.atleast_2d(np.cov(blocks.T)), np.eye(size)[:, ~edges]
+        if turn == 0:
             axes = free @ _inverse_root(free.T @ spread @ free, 1e-9)
+        elif (edges != pinned).any():
+            axes = free @ np.linalg.cholesky(free.T @ axes @ axes.T @ free)
+        pinned = edges
 
         reach = np.minimum(_REACH, _LONGEST / np.abs(axes * bounded[:, None]).max(axis=0))
-        up, down = np.split(
-            scores.everywhere(
-                vector + np.vstack([axes.T, -axes.T]) * np.tile(reach, 2)[:, None]
-            ).sum(axis=1),
-            2,
-        )
+        moves = (axes * reach).T
+        up, down = np.split(scores.everywhere(vector + np.vstack([moves, -moves])).sum(axis=1), 2)
         bend = np.nan_to_num((down - up) @ axes / (2 * reach[:, None]))
-        # Each reading is noisy, so later ones count for less against what the axes already hold.
-        share = 1 / min(turn + 1, 3)
-        axes = axes @ _inverse_root(share * bend + (1 - share) * np.eye(len(bend)), 0.2, 10)
+        share = 1.0 if turn == 0 else 0.6  # each reading is noisy, so the earlier ones still count
+        axes = axes @ _inverse_root(share * bend + (1 - share) * np.eye(len(bend)), 0.25)
         slope, scatter = blocks.sum(axis=0) @ axes, axes.T @ spread @ axes
         step = axes @ slope
         vector = vector + step / max(
-            1, np.abs(step * bounded).max() / _LONGEST, np.abs(slope).max() / 10
+            1, np.abs(step * bounded).max() / _LONGEST, np.abs(slope).max() / 20
         )
         report("curvature round", np.asarray(turn + 1))
 
-        errors = axes @ np.linalg.inv(_inverse_root(scatter, 1e-9))
-        if os.environ.get("DBG"):
-            print(
-                turn,
-                np.linalg.eigvalsh((bend + bend.T) / 2),
-                slope @ np.linalg.solve(scatter, slope),
-                scores.objective.coordinates.values(vector).__repr__()[:0],
-                vector,
-                np.linalg.norm(errors, axis=1),
-                np.diagonal(spread),
-                time.time() % 1000,
-            )
+        sizes, basis = np.linalg.eigh(scatter)
+        errors, left = (
+            axes @ basis * np.sqrt(np.abs(sizes)),
+            (slope @ basis) ** 2 / np.maximum(sizes, 1),
+        )
         if np.abs(axes * bounded[:, None]).max() > _WIDEST:
             return vector, errors, FLAT, involved(np.linalg.svd(axes)[0][:, 0])
-        if turn > 0 and slope @ np.linalg.solve(scatter, slope) < _CLOSE * len(slope):
+        if turn > 0 and left.mean() < _CLOSE:
             return vector, errors, BOUNDARY if pinned.any() else CONVERGED, pinned
     return vector, errors, NO_PEAK, pinned
 
@@ -190,7 +202,10 @@ def fit_windowed(
             over(lambda k: run_at(whole, to_device(vector), keys[1], to_device(k)), numbers)[:, 0]
         )
 
-    vector, trace = _ascend(scores, trace, report)
+    with meanwhile(
+        lambda: run_at(whole, *to_device((np.zeros(trace.path.shape[1]), keys[1], np.int32(0))))
+    ):
+        vector, trace = _ascend(scores, trace, report)  # while the whole series' run compiles
     size, finite = len(vector), np.isfinite(vector).all()
     axes, status, named = (
         np.zeros((size, size)),

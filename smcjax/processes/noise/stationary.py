@@ -16,6 +16,7 @@ from smcjax.core.constraints import Interval
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.numerics import random
 from smcjax.numerics.arrays import check_count, concrete, real
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.processes.noise.prediction import (
     DurbinLevinson,
     FiniteState,
@@ -53,11 +54,13 @@ class Noise(Parameterised):
     def _whole_history(self, length: int) -> DurbinLevinson:
         return DurbinLevinson.start(self.autocorrelation(np.arange(1, max(length, 2))))
 
+    @standard_promotion
     def sample(self, key: PRNGKeyArray, length: int) -> Float[Array, " length"]:
         """An exact path."""
         white = random.normal(random.as_key(key), (check_count("length", length),))
         return colour(self._whole_history(length), white)
 
+    @standard_promotion
     def log_prob(self, x: Any) -> Float[Array, ""]:
         """The exact log-density of a path, in O(T^2) time."""
         x = real(x)
@@ -94,6 +97,7 @@ class FractionalNoise(Noise):
     def exact(self) -> bool:
         return self.prediction == "exact"
 
+    @standard_promotion
     def autocorrelation(self, lags: Any) -> Array:
         # The binomial series of the definition, whose terms do not cancel at long lags.
         lags, power = jnp.abs(real(lags)), 2 * self.hurst
@@ -134,6 +138,7 @@ class FractionalNoise(Noise):
         rest = self.autocorrelation(1) - weights.sum()
         return FiniteState.start(jnp.append(loss, 1.0), jnp.append(weights, rest))
 
+    @standard_promotion
     def sample(self, key: PRNGKeyArray, length: int) -> Float[Array, " length"]:
         """An exact path by circulant embedding (Davies and Harte), in O(T log T) time."""
         lags = np.arange(2 * check_count("length", length))
@@ -170,6 +175,7 @@ class CorrelatedNoise(Noise):
         _check_positive_definite(values)
         self.correlations, self.horizon = values, min(horizon or len(values), len(values))
 
+    @standard_promotion
     def autocorrelation(self, lags: Any) -> Array:
         if callable(self.correlations):
             return real(self.correlations(jnp.abs(real(lags))))
@@ -180,6 +186,7 @@ class CorrelatedNoise(Noise):
         return super()._whole_history(min(length, known))
 
 
+@standard_promotion
 def _check_positive_definite(correlations: Any) -> None:
     rho = concrete(correlations)
     if rho is None:

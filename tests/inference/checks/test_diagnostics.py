@@ -45,6 +45,7 @@ def test_one_run_estimates_the_variance_between_runs(method):
     assert abs(ratio - 1) < 4.5 * np.sqrt(2 / 400)
 
 
+@pytest.mark.slow
 def test_student_t_returns_with_leverage_match_quadrature():
     model = sj.StochasticVolatility(-1.0, 0.9, 0.4, df=6.0, rho=-0.6)
     y, grid = series(model, 30, [8]), np.linspace(-8, 6, 400)

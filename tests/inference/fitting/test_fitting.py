@@ -14,7 +14,7 @@ from tests.examples import KEY, VOLATILITY, Growth, Hidden, growth_answer, lange
 
 TRUTH = sj.LinearGaussian(0.8, 1.0, 1.0, 0.5, 0.0, 1.0)
 START = sj.LinearGaussian(0.3, 2.0, 1.0, 1.0, 0.0, 1.0)
-SimpleModel = collections.namedtuple("SimpleModel", list(sj.LinearGaussian.__annotations__))
+SimpleModel = collections.namedtuple("SimpleModel", list(sj.LinearGaussian.__annotations__)[:6])
 NAMES = ["transition_matrix", "transition_cov", "observation_cov"]
 
 

@@ -13,6 +13,7 @@ from tests.examples import KEY, VOLATILITY, series
 Y, METHOD = series(VOLATILITY, 30, [4]), sj.Bootstrap(50)
 
 
+@pytest.mark.slow
 def test_one_parameter_matches_quadrature():
     priors = {"phi": dist.Uniform(0.2, 1.0)}
     posterior = sj.sample_posterior(

@@ -23,7 +23,7 @@ def test_rauch_tung_striebel_and_its_paths_are_exact():
     np.testing.assert_allclose(result.mean, mean, atol=1e-5)
     np.testing.assert_allclose(result.variance, variance, rtol=1e-4)
     assert_mean(result.paths, mean)
-    assert_mean((result.paths - mean) ** 2, variance)
+    assert_mean((np.asarray(result.paths) - mean) ** 2, variance)
 
 
 @pytest.mark.slow
@@ -83,7 +83,7 @@ def test_a_nearly_gaussian_levy_model_smooths_and_forecasts_as_kalman_does():
     future = sj.forecast(model, result, 2, key=KEY, draws=20_000, times=later)
     ahead = sj.run_filter(exact, [*y, np.nan, np.nan], times=[*times, *later])
     assert_mean(future.states, ahead.mean[6:])
-    assert_mean((future.observations - ahead.mean[6:, 0]) ** 2, ahead.variance[6:, 0] + 0.09)
+    assert_mean((future.observations - ahead.mean[None, 6:, 0]) ** 2, ahead.variance[6:, 0] + 0.09)
 
 
 @pytest.mark.parametrize("method", [sj.Kalman(), sj.Bootstrap(500_000)], ids=["exact", "particles"])
@@ -92,7 +92,7 @@ def test_forecasts_match_kalman_s(method):
     _, mean, variance = linear_answer(PLANE, np.vstack([y, np.full((3, 2), np.nan)]))
     future = sj.forecast(PLANE, sj.run_filter(PLANE, y, method, key=KEY), 3, key=KEY, draws=10_000)
     assert_mean(future.states, mean[12:])
-    assert_mean((future.states - mean[12:]) ** 2, variance[12:])
+    assert_mean((np.asarray(future.states) - mean[12:]) ** 2, variance[12:])
 
 
 def test_frames_keep_the_user_s_index():
@@ -145,7 +145,7 @@ def test_twisted_backward_simulation_matches_the_grid():
     total, mean, variance = model.answer(lambda y, x: stats.norm.pdf(y, 0, np.exp(x)), y)
     results = over_seeds(lambda key: sj.smooth(model, y, key=key), 60)
     assert_mean(results.mean, mean)
-    assert_mean(results.variance + (results.mean - mean) ** 2, variance)
+    assert_mean(results.variance + (results.mean - mean[None]) ** 2, variance)
     assert_mean(np.exp(results.log_likelihood - total), 1)
 
 

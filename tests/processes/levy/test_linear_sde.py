@@ -6,6 +6,8 @@ from scipy import integrate, linalg
 
 from smcjax.processes.levy.linear_sde import Damped, General, MeanReverting
 
+pytestmark = pytest.mark.inside
+
 
 @eqx.filter_jit
 def terms(dynamics, dt):

@@ -76,6 +76,7 @@ def test_the_generators_agree_on_the_largest_jump():
     assert stats.ks_2samp(*largest).pvalue > 1e-4
 
 
+@pytest.mark.inside
 def test_small_jump_moments_match_quadrature():
     process = jax.jit(lambda: sj.GIG(-0.8, 1.0, 0.01).prepare())()
     found = process.small_moments(process.table.log_rate_above(np.float32(1e-4)))

@@ -8,6 +8,7 @@ from experiments.finite_state_error import divergence
 from smcjax.processes.noise.arma import INVERTIBLE, STATIONARY
 from tests.exact import assert_mean, fractional_correlation, over_seeds
 
+pytestmark = pytest.mark.inside
 HURSTS = [0.05, 0.3, 0.5, 0.8, 0.99]
 
 
