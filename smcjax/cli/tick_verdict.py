@@ -12,6 +12,7 @@ from smcjax.inference.likelihood import log_likelihood
 from smcjax.models import starting
 from smcjax.models.ticks import infer_tick_size, student_log_likelihood
 from smcjax.models.tracking import Langevin
+from smcjax.numerics.arrays import real
 from smcjax.processes.levy.drivers import Brownian
 
 _COLLAPSED = 1e-3  # noise, as a share of the mean price change
@@ -49,7 +50,7 @@ def baselines(data: Data) -> dict[str, float]:
     )
     rough = starting.langevin_start(prices, times, {"delta": 1.0, "gamma": 1.0})
     model = Langevin(
-        rough["theta"], Brownian(rough["scale"]), rough["noise_sd"], tick_size=tick_size
+        rough["theta"], Brownian(real(rough["scale"])), rough["noise_sd"], tick_size=tick_size
     )
     with warnings.catch_warnings(action="ignore"):  # a boundary does a baseline no harm
         found = fit(model, prices[:_MOST_FOR_BROWNIAN], times=times[:_MOST_FOR_BROWNIAN])

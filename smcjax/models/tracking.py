@@ -1,7 +1,7 @@
 """Levy state-space models whose integrals have closed forms."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -112,6 +112,9 @@ class Langevin(_Tracked):
     """
 
     origin: Array | None = eqx.field(default=None, repr=False)
+
+    if TYPE_CHECKING:  # which would otherwise build a constructor from the fields
+        __init__ = _Tracked.__init__
 
     def centred(self, first: Array) -> Self:
         if self.initial_mean is not None:

@@ -32,7 +32,7 @@ def test_the_student_baseline_is_the_maximum_and_stays_finite():
 def test_a_tick_size_adds_its_rounding_to_the_noise_and_is_never_fitted():
     ticked = sj.Langevin(-0.5, sj.Brownian(), 0.3, tick_size=0.4 * 12**0.5)
     plain = sj.log_likelihood(sj.Langevin(-0.5, sj.Brownian(), 0.5), WALK[:20])
-    assert sj.log_likelihood(ticked, WALK[:20]) == pytest.approx(plain, rel=1e-5)
+    assert sj.log_likelihood(ticked, WALK[:20]) == pytest.approx(float(plain), rel=1e-5)
     assert set(named_leaves(ticked)) == {"theta", "scale", "noise_sd"}
     with pytest.raises(ValueError, match="tick_size must be"):
         sj.Langevin(-0.5, sj.Brownian(), 0.3, tick_size=-1)

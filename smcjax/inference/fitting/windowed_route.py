@@ -28,7 +28,7 @@ from smcjax.inference.fitting.verdict import (
 from smcjax.inference.fitting.windows import SHORTEST, cut, score
 from smcjax.inference.objective import Objective, log_mean, run_at
 from smcjax.numerics import random
-from smcjax.numerics.arrays import replace
+from smcjax.numerics.arrays import real, replace
 from smcjax.numerics.compiling import compiled
 from smcjax.numerics.control import is_traced, over, to_device
 from smcjax.numerics.threads import meanwhile
@@ -173,7 +173,7 @@ def _refine(
             (slope @ basis) ** 2 / np.maximum(sizes, 1),
         )
         if np.abs(axes * bounded[:, None]).max() > _WIDEST:
-            return vector, errors, FLAT, involved(np.linalg.svd(axes)[0][:, 0])
+            return vector, errors, FLAT, np.asarray(involved(real(np.linalg.svd(axes)[0][:, 0])))
         if turn > 0 and left.mean() < _CLOSE:
             return vector, errors, BOUNDARY if pinned.any() else CONVERGED, pinned
     return vector, errors, NO_PEAK, pinned

@@ -43,7 +43,7 @@ def cut(data: Problem) -> list[Problem]:
     time, gaps = (
         (np.arange(length * 1.0), np.ones(length)) if clock is None else (clock.time, clock.gaps)
     )
-    ends = np.zeros((count, _BLOCK, 3))
+    ends = to_device(np.zeros((count, _BLOCK, 3)))
     schedule = Schedule(
         rows.shape[2],
         Clock(time[rows], gaps[rows[..., :-1]], ends, ends),
