@@ -100,13 +100,13 @@ class GIG(Subordinator):
     def series(self, rates: Array, marks: Array) -> tuple[Array, Array]:
         if self.differentiable:
             levels = jnp.log(rates[0])
-            return self.table.size(levels), levels
+            return self.table.read(0, levels), levels
         sizes, levels = thinned_jumps(self.lam, self.delta, self.gamma, rates, marks)
         return sizes, self.table.log_rate_above(jnp.maximum(levels, jnp.finfo(levels.dtype).tiny))
 
     @standard_promotion
     def small_moments(self, level: Array) -> tuple[Array, Array]:
-        return self.table.moments(level)
+        return self.table.read(1, level), self.table.read(2, level)
 
     @standard_promotion
     def typical(self) -> Array:
@@ -118,4 +118,4 @@ class GIG(Subordinator):
 
     @standard_promotion
     def log_rate_above(self, size: Array) -> Array:
-        return self.table.log_rate.roughly(jnp.log(size))
+        return self.table.log_rate(jnp.log(size))

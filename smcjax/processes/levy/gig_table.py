@@ -26,9 +26,7 @@ from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
 _STEP = 0.15  # of both trapezoid rules, in log z and log w
 _LOG_Z = np.arange(-24, 17, _STEP)
 _LOG_W = np.arange(-42, 5.6, _STEP)
-_CELLS, _ROWS = 384, 512
-# From four values in a row to the coefficients of Newton's cubic through them.
-_DIFFERENCES = np.array([[1, -1, 1, -1], [0, 1, -2, 3], [0, 0, 1, -3], [0, 0, 0, 1]]) / [1, 1, 2, 6]
+_CELLS, _ROWS = 384, 4096
 
 
 def log_g(nu: Array, log_z: np.ndarray) -> Array:
@@ -88,7 +86,7 @@ def _log_integral(values: Array, width: Array) -> Array:
 
 def _hermite(at: Array, knots: Array, values: Array, slopes: Array) -> Array:
     """Cubic interpolation of each row of `values`, over increasing knots."""
-    left = jnp.matmul(real(at[:, None] > knots[1:-1]), np.ones(len(knots) - 2)).astype(jnp.int32)
+    left = jnp.searchsorted(knots[1:-1], at)
     table = jnp.vstack([knots, values, slopes])
     ends = jnp.take(table, left + np.arange(2)[:, None], axis=1, mode="clip")
     (start, end), values, slopes = ends[0], ends[1 : 1 + len(values)], ends[1 + len(values) :]
@@ -98,45 +96,32 @@ def _hermite(at: Array, knots: Array, values: Array, slopes: Array) -> Array:
     return values[:, 0] + t * rise + t * (1 - t) * bend
 
 
-class Curves(eqx.Module):
-    """Functions on an even grid: cubic within it, and straight lines past its ends."""
+class Curve(eqx.Module):
+    """A function that is linear between the points of an even grid, and past its ends."""
 
     start: Float[Array, ""]
     density: Float[Array, ""]  # points to a unit
-    values: Float[Array, "... n"]
-    end_slopes: Float[Array, "... 2"]  # from one point to the next
+    values: Float[Array, " n"]
+    end_slopes: Float[Array, "2"]  # from one point to the next
 
     def __call__(self, at: Array) -> Array:
-        count, position = self.values.shape[-1], (at - self.start) * self.density
+        count, position = len(self.values), (at - self.start) * self.density
         inside = jnp.clip(position, 0, count - 1)
-        left = jnp.clip(inside.astype(jnp.int32) - 1, 0, count - 4)
-        near = jnp.take(self.values, left[..., None] + np.arange(4), axis=-1, mode="clip")
-        # A product keeps the gather, which XLA cannot vectorise, out of the other kernels.
-        terms = jnp.matmul(near, real(_DIFFERENCES), precision="highest")
-        (a, b, c, d), t = (terms[..., k] for k in range(4)), inside - left
-        cubic = a + t * (b + (t - 1) * (c + (t - 2) * d))
-        before, after = (
-            self.end_slopes[..., k].reshape(self.values.shape[:-1] + (1,) * at.ndim) for k in (0, 1)
-        )
-        return cubic + (position - inside) * jnp.where(position < 0, before, after)
-
-    def roughly(self, at: Array) -> Array:
-        """The value at the nearest point of the grid."""
-        nearest = jnp.clip((at - self.start) * self.density + 0.5, 0, self.values.shape[-1] - 1)
-        return jnp.take(self.values, nearest.astype(jnp.int32), axis=-1, mode="clip")
+        left = jnp.minimum(inside.astype(jnp.int32), count - 2)
+        before, after = (jnp.take(self.values, i, mode="clip") for i in (left, left + 1))
+        slope = jnp.where(position < 0, self.end_slopes[0], self.end_slopes[1])
+        return before + (inside - left) * (after - before) + (position - inside) * slope
 
 
 class TailTable(eqx.Module):
     """log x, log m_1 and log m_2 against the log of the rate of jumps above x, and the reverse.
 
     m_k is the integral of x^k Q(x) below x. Past its ends the table goes on in straight
-    lines, which is exact for the power laws at small sizes and in an untempered tail. It is
-    short because a gradient adds up a whole table at every step.
+    lines, which is exact for the power laws at small sizes and in an untempered tail.
     """
 
-    log_size: Curves
-    log_moments: Curves
-    log_rate: Curves
+    curves: tuple[Curve, ...]
+    log_rate: Curve
 
     @classmethod
     def of(cls, lam: Array, delta: Array, gamma: Array, valid: Array) -> Self:
@@ -174,23 +159,16 @@ class TailTable(eqx.Module):
         rows = _hermite(grid, log_rate, jnp.vstack([log_x, moments]), slopes)
         rows = jnp.where(valid, rows, jnp.nan)
         first = np.array([True, False])
-        ends = jnp.where(first, (rows[:, 8:9] - rows[:, :1]) * (1 / 8), slopes[:, -1:] * spacing)
+        ends = jnp.where(first, (rows[:, 64:65] - rows[:, :1]) / 64, slopes[:, -1:] * spacing)
         rate_ends = vector(log_rate[1] - log_rate[0], log_rate[-1] - log_rate[-2])
-        return cls(
-            Curves(start, 1 / spacing, rows[0], ends[0]),
-            Curves(start, 1 / spacing, rows[1:], ends[1:]),
-            Curves(high, -1 / width, log_rate, rate_ends),
-        )
+        curves = tuple(Curve(start, 1 / spacing, rows[k], ends[k]) for k in range(3))
+        return cls(curves, Curve(high, -1 / width, log_rate, rate_ends))
 
-    def size(self, log_rate: Array) -> Array:
-        """The size above which jumps have this rate."""
-        return jnp.exp(jnp.minimum(self.log_size(log_rate), LARGEST_LOG_SIZE))
-
-    def moments(self, log_rate: Array) -> tuple[Array, Array]:
-        """m_1 and m_2 at that size."""
-        both = jnp.exp(jnp.minimum(self.log_moments(log_rate), LARGEST_LOG_SIZE))
-        return both[0], both[1]
+    def read(self, row: int, log_rate: Array) -> Array:
+        """The size (row 0) or a moment (rows 1 and 2) at which larger jumps have this rate."""
+        return jnp.exp(jnp.minimum(self.curves[row](log_rate), LARGEST_LOG_SIZE))
 
     def log_rate_above(self, size: Array) -> Array:
-        """The inverse of `size`."""
-        return self.log_rate(jnp.log(size))
+        """The inverse of reading a size: a look at the coarser reverse curve, then a correction."""
+        guess = self.log_rate(jnp.log(size))
+        return 2 * guess - self.log_rate(self.curves[0](guess))

@@ -134,14 +134,18 @@ class Subordinator(Parameterised):
         levels = self.series(rates, jnp.full((marks - 1, series, 1), 0.5))[1]
         return dt * self.small_moments(levels[-1])[0]
 
+    @standard_promotion
     def noise(self, key: PRNGKeyArray, batch: Shape) -> JumpNoise:
         series, marks = self.layout
         shape = (*batch, series, self.slots or _SLOTS)
-        count = math.prod(shape)
-        # Drawn flat, and stored for two readers, the hash runs in SIMD.
-        uniforms = stored(random.uniform(key, ((1 + marks) * count,)))
-        gaps = -jnp.log1p(-uniforms[:count]).reshape(shape)
-        return JumpNoise(gaps, uniforms[count:].reshape(*batch, marks, *shape[-2:]))
+        layout = (*batch, marks, *shape[-2:])
+        if self._lean:  # few slots would not fill a SIMD register, so draw them all in one row
+            count = math.prod(shape)
+            row = stored(random.uniform(key, ((1 + marks) * count,)))
+            gaps, uniforms = row[:count].reshape(shape), row[count:].reshape(layout)
+        else:
+            gaps, uniforms = map(random.uniform, random.streams(key), (shape, layout))
+        return JumpNoise(-jnp.log1p(-gaps), uniforms)
 
     @standard_promotion
     def transform(self, noise: JumpNoise, dt: Array) -> Jumps:
@@ -248,15 +252,18 @@ class TemperedStable(Subordinator):
     alpha: Array = parameter(Interval(0, 1), ndim=0)
     beta: Array = parameter(NON_NEGATIVE, ndim=0)
 
+    @standard_promotion
     def series(self, rates: Array, marks: Array) -> tuple[Array, Array]:
         sizes, kept = tempered_stable_series(
             rates[0], marks[0, 0], self.intensity, self.alpha, self.beta
         )
         return jnp.where(kept, sizes, 0.0), sizes
 
+    @standard_promotion
     def small_moments(self, level: Array) -> tuple[Array, Array]:
         return _power_moments(level, self.intensity, self.alpha, self.beta)
 
+    @standard_promotion
     def typical(self) -> Array:
         untempered = jnp.log(self.intensity / self.alpha) / self.alpha
         mean = (
@@ -266,6 +273,7 @@ class TemperedStable(Subordinator):
         )
         return jnp.exp(jnp.minimum(jnp.minimum(untempered, mean), LARGEST_LOG_SIZE))
 
+    @standard_promotion
     def log_rate_above(self, size: Array) -> Array:
         return jnp.log(self.intensity / self.alpha) - self.alpha * jnp.log(size)
 
@@ -276,15 +284,19 @@ class GammaProcess(Subordinator):
     intensity: Array = parameter(Positive(), ndim=0)
     beta: Array = parameter(Positive(), ndim=0)
 
+    @standard_promotion
     def series(self, rates: Array, marks: Array) -> tuple[Array, Array]:
         sizes, kept = gamma_series(rates[0], marks[0, 0], self.intensity, self.beta)
         return jnp.where(kept, sizes, 0.0), sizes
 
+    @standard_promotion
     def small_moments(self, level: Array) -> tuple[Array, Array]:
         return _power_moments(level, self.intensity, 0.0, self.beta)
 
+    @standard_promotion
     def typical(self) -> Array:
         return self.intensity / self.beta
 
+    @standard_promotion
     def log_rate_above(self, size: Array) -> Array:
         return jnp.log(self.intensity * jnp.log1p(1 / (self.beta * size)))
