@@ -7,6 +7,11 @@ import pytest
 from scipy import integrate, linalg, special
 
 import smcjax as sj
+from experiments import levy_slots
+from smcjax.numerics import kalman
+from smcjax.numerics.compensated import as_pair
+from smcjax.numerics.compiling import standard_promotion
+from smcjax.numerics.gaussian import Affine
 from tests.exact import assert_mean, condition, gig_laplace, linear_answer, over_seeds, slope
 from tests.examples import KEY, VOLATILITY, langevin, series
 
@@ -182,6 +187,58 @@ def test_covariances_stay_symmetric_and_positive_over_100_000_ticks():
     scale = np.sqrt(cov[..., 0, 0] * cov[..., 1, 1])
     assert (abs(cov[..., 0, 1] - cov[..., 1, 0]) <= 1e-6 * scale).all()
     assert (abs(cov[..., 0, 1]) <= (1 + 1e-6) * scale).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", levy_slots.CASES)
+def test_the_default_slots_are_as_accurate_as_documented(case):
+    errors = np.log(levy_slots.ratios(case, None, 20).mean(axis=0))
+    assert (abs(errors) < [0.15, 0.03, 0.02, 0.02, 0.02, 0.03, 0.15]).all()
+
+
+def test_chosen_slots_and_tolerances_are_kept():
+    for options in ({"slots": 32}, {"tolerance": 0.001}, {"generator": "thinning"}):
+        process = sj.GIG(-0.8, 1.0, 0.5, **options)
+        assert process.lean() is process
+
+
+def test_the_lattice_is_fresh_at_each_step():
+    """Were it not, the error over several steps would not fall with the number of particles."""
+    y, model = [3.0, 3.3, 3.4, 3.7, 3.8, 4.0], langevin(**START)
+
+    def spread(n):
+        method = sj.RaoBlackwellised(n, ess_threshold=0)
+        return over_seeds(lambda key: sj.run_filter(model, y, method, key=key).log_likelihood, 50)
+
+    assert spread(4000).std() < spread(100).std() / 3  # in theory, over 6.3
+
+
+@pytest.mark.parametrize(("y", "noise"), [(0.7, 0.3), (0.7, 0.0), (np.nan, 0.3)])
+def test_the_closed_form_step_matches_the_textbook_one(y, noise):
+    f, q, h = (
+        np.array([[1, 0.4], [-0.2, 0.8]]),
+        np.array([[0.5, 0.2], [0.2, 0.1]]),
+        np.array([2, -1]),
+    )
+    mean, cov, b = np.array([1.0, -2.0]), np.array([[2, -0.5], [-0.5, 1]]), np.array([0.1, 0.2])
+
+    @jax.jit
+    @standard_promotion
+    def step(mean, cov, move, sensor, y):
+        prior = kalman.begin(as_pair(mean), cov, False)[0]
+        found = kalman.step_of_two(prior, move, sensor, as_pair(y))
+        return found.log_density, found.posterior.mean, found.posterior.cov
+
+    found = step(
+        mean, cov, Affine(f, b, q), Affine(1.0 * h[None], np.zeros(1), np.array([[noise]])), y
+    )
+    mean, cov, total = f @ mean + b, f @ cov @ f.T + q, 0.0
+    if not np.isnan(y):
+        variance, news = h @ cov @ h + noise, y - h @ mean
+        total, gain = -(news**2 / variance + np.log(2 * np.pi * variance)) / 2, cov @ h / variance
+        mean, cov = mean + gain * news, cov - np.outer(gain, gain) * variance
+    for ours, exact in zip(found, (total, mean, cov), strict=True):
+        np.testing.assert_allclose(ours, exact, atol=1e-5)
 
 
 def test_too_few_slots_are_reported():
