@@ -7,7 +7,7 @@ import pytest
 
 from smcjax.batch import load_results
 from smcjax.batch.config import checked, read_config
-from smcjax.batch.points import plan
+from smcjax.batch.points import fingerprint, plan
 from smcjax.cli import catalogue
 
 
@@ -20,8 +20,10 @@ def test_every_format_version_opens(folder):
     assert model.phi == pytest.approx(
         json.loads((folder / "fit.json").read_text())["parameters"]["phi"]
     )
-    points = plan(checked(read_config(folder / "config.toml")), folder)
+    config = checked(read_config(folder / "config.toml"))
+    points = plan(config, folder)
     runs, steps, manifest = load_results(folder / "results")
     assert [point.task.problem.model.theta for point in points] == runs["model.theta"][::2].tolist()
     assert steps["log_likelihood"].tolist() == pytest.approx(runs["log_likelihood"].tolist(), 1e-5)
+    assert manifest["fingerprint"] == fingerprint(config, points), "it could not be resumed"
     assert manifest["format_version"] == int(folder.name)

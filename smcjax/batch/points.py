@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ from smcjax.io.returns import elapsed, to_returns
 from smcjax.numerics.arrays import check_count
 
 _READER = [name for name in inspect.signature(read_series).parameters if name != "source"]
+# What rounding took from the data and the initial mean, which stored fingerprints do not cover.
+_ROUNDED_AWAY = re.compile(r"^\.problem\.remainder$|\._given\.")
 _TREATMENTS = ("log-returns", "returns", "levels")
 
 
@@ -123,8 +126,9 @@ def fingerprint(config: Table, points: list[Point]) -> str:
     )
     modules = set()
     for _, task, _ in points:
-        for leaf in jax.tree.leaves(eqx.filter(task, eqx.is_array)):
-            digest.update(np.asarray(leaf).tobytes())
+        for path, leaf in jax.tree.leaves_with_path(eqx.filter(task, eqx.is_array)):
+            if not _ROUNDED_AWAY.search(jax.tree_util.keystr(path)):
+                digest.update(np.asarray(leaf).tobytes())
         parts = [
             type(task.problem.model),
             type(task.truth),
