@@ -38,9 +38,9 @@ class RaoBlackwellised(ParticleMethod[ConditionallyGaussian]):
             found = jax.vmap(lambda z: mixture.begin(model, z, y, step), axis_size=self.n)(z)
             return (found, z, None), log_weights + found.log_density
 
-        model = model.lean() if isinstance(model, HasLeanForm) else model
+        lean = model.lean() if isinstance(model, HasLeanForm) else model
         (z, log_ratios), log_weights = self.draw(
-            lambda parent: mixture.latent_law(model, parent, y, step, self.proposal, True),
+            lambda parent: mixture.latent_law(lean, parent, y, step, self.proposal, True),
             parents,
             key,
         )
