@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import real
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.linalg import vector
 from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
 
@@ -168,6 +169,7 @@ class TailTable(eqx.Module):
         """The size (row 0) or a moment (rows 1 and 2) at which larger jumps have this rate."""
         return jnp.exp(jnp.minimum(self.curves[row](log_rate), LARGEST_LOG_SIZE))
 
+    @standard_promotion
     def log_rate_above(self, size: Array) -> Array:
         """The inverse of reading a size: a look at the coarser reverse curve, then a correction."""
         guess = self.log_rate(jnp.log(size))

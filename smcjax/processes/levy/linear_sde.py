@@ -15,6 +15,7 @@ from smcjax.core.constraints import Interval
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import real
+from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.linalg import matmul, row_sums, stored, vector
 
@@ -82,9 +83,11 @@ class General(Dynamics):
         (change, mean, cov), ladder = loops.scan(double, first, length=rungs)
         return Flow(jnp.eye(len(a)) + change, mean, (cov + cov.mT) / 2), ladder
 
+    @standard_promotion
     def flow(self, dt: Array) -> Flow:
         return self._ladder(dt)[0]
 
+    @standard_promotion
     def impact(self, column: int, sizes: Array, lags: Array, dt: Array) -> Moments:
         # Each binary digit of lag / dt selects one rung of the ladder.
         digits = jnp.finfo(dt.dtype).nmant
@@ -124,10 +127,12 @@ class MeanReverting(Dynamics):
     def shape(self) -> tuple[int, int]:
         return 1, 1
 
+    @standard_promotion
     def flow(self, dt: Array) -> Flow:
         x = jnp.reshape(self.theta * dt, (1, 1))
         return Flow(jnp.exp(x), dt * _phi1(x), dt * _phi1(2 * x)[None])
 
+    @standard_promotion
     def impact(self, column: int, sizes: Array, lags: Array, dt: Array) -> Moments:
         f = jnp.exp(self.theta * lags)
         return Moments(row_sums(sizes * f)[None], row_sums(sizes * f**2)[None, None])
@@ -143,6 +148,7 @@ class Damped(Dynamics):
     def shape(self) -> tuple[int, int]:
         return 2 * self.axes, self.axes
 
+    @standard_promotion
     def flow(self, dt: Array) -> Flow:
         x = self.theta * dt
         once, twice = _phi1(x * real([1, 2]))
@@ -169,6 +175,7 @@ class Damped(Dynamics):
         axis = np.eye(self.axes)[column]
         return Moments(jnp.kron(mean, axis), jnp.kron(cov, np.diag(axis)))
 
+    @standard_promotion
     def impact(self, column: int, sizes: Array, lags: Array, dt: Array) -> Moments:
         position = stored(lags * _phi1(self.theta * lags))
         f = real([[0], [1]]) + vector(1.0, self.theta)[:, None] * position  # and the velocity
