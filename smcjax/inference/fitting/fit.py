@@ -1,6 +1,5 @@
 """`fit`: maximum likelihood, by the route that the model allows."""
 
-import contextlib
 import functools
 import itertools
 import statistics
@@ -137,12 +136,9 @@ def _search(
     key: PRNGKeyArray,
     report: Callable[[str, Array], None],
 ) -> Summit:
-    """Take the smooth route where there is one, and the noisy one if not or if it is in doubt."""
-    coordinates, best, model = (
-        objective.coordinates,
-        objective.method,
-        objective.coordinates.template,
-    )
+    """Choose the route. A smooth one that ends in doubt gives way to the noisy one."""
+    coordinates, best = objective.coordinates, objective.method
+    model = coordinates.template
     start = zeros_among((objective, key), coordinates.size)
     noisy = functools.partial(
         fit_noisy, optimizer=optimizer, vector=start, trace=trace, key=key, report=report
@@ -220,16 +216,11 @@ def fit(
 
     slots = [coordinates.slot_at(k) for k in range(coordinates.size)]
     trace = Trace.empty(check_count("max_steps", max_steps), sum(slot.declared for slot in slots))
-    objective, key = (
-        Objective.of(coordinates, problem, pooled),
-        problem.key[0] if pooled else problem.key,
-    )
-    with (
-        np.errstate(all="ignore"),
-        jax.default_matmul_precision("highest")
-        if is_traced((objective, key))
-        else contextlib.nullcontext(),
-    ):
+    objective = Objective.of(coordinates, problem, pooled)
+    key = problem.key[0] if pooled else problem.key
+    # The routes' own algebra is NumPy's, in which a failed probe is a NaN, unless it is traced.
+    precise = jax.default_matmul_precision("highest")
+    with precise if is_traced((objective, key)) else np.errstate(all="ignore"):
         summit = _search(objective, method, optimizer, trace, key, report)
     converged, summit = to_device((summit.status <= UNMEASURED, summit))
     fitted, estimates, errors, path = _in_natural_units(coordinates, summit)
