@@ -92,7 +92,7 @@ def test_hurst_admits_when_the_data_cannot_decide(cli, tmp_path):
     assert table["log_likelihood_0.7"].iloc[-1] == pytest.approx(alone["log_likelihood"], 1e-5)
     y, model = series(VOLATILITY, 60), sj.LongMemoryVolatility(**summary["parameters"][0])
     precise = sj.run_filter(model, y - y.mean(), sj.Bootstrap(100_000), key=KEY).log_likelihood
-    assert summary["log_likelihood"][0] == pytest.approx(precise, abs=0.05)
+    assert summary["log_likelihood"][0] == pytest.approx(float(precise), abs=0.05)
     fitted = summary["fitted"]
     assert fitted["interval"][0] < fitted["hurst"] < fitted["interval"][1] and "95% interval" in out
     assert fitted["log_likelihood"] > max(summary["log_likelihood"]) - 0.05
