@@ -14,7 +14,7 @@ def _motion(steps: pd.DataFrame, observed: pd.Series) -> pd.DataFrame:
             name: steps[f"mean_{k}"].to_numpy(),
             f"{name}_sd": np.sqrt(steps[f"variance_{k}"].to_numpy()),
         }
-    return pd.DataFrame(columns, observed.index)
+    return pd.DataFrame(columns | {"ess": steps["ess"].to_numpy()}, observed.index)
 
 
 def reproduce(study: Study) -> None:
@@ -25,7 +25,7 @@ def reproduce(study: Study) -> None:
         _motion(first, first["observation"]), "Kindap and Godsill, Figure 1 (truth dashed)"
     )
     rows = {}
-    for k, (axis, name) in enumerate(zip(figure.axes, ("position", "velocity"), strict=True)):
+    for k, (axis, name) in enumerate(zip(figure.axes[:2], ("position", "velocity"), strict=True)):
         axis.plot(first[f"state_{k}"], "--", color="black", linewidth=0.7)
         inside = (steps[f"mean_{k}"] - steps[f"state_{k}"]) ** 2 < 9 * steps[f"variance_{k}"]
         rows[name] = {

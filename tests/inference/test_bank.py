@@ -48,8 +48,8 @@ def test_predictive_draws_find_the_exact_increments_with_less_noise():
     exact = np.array([gaussian_answer(cov, 0.0, 1.0, y)[0] for cov in covs])
     banks = over_seeds(lambda key: sj.hurst_bank(MODEL, y, HURSTS, key=key, draws=10), 100)
     plain = banks.members.log_likelihood
-    assert_mean(np.exp(banks.log_likelihood - exact), 1)
-    assert_mean(np.exp(plain - exact), 1)
+    assert_mean(np.exp(banks.log_likelihood - exact[None]), 1)
+    assert_mean(np.exp(plain - exact[None]), 1)
     assert banks.log_likelihood[:, 0].std() < plain[:, 0].std()
     assert np.median(banks.selected[:, -1]) == pytest.approx(HURSTS[exact.argmax()])
 
