@@ -19,7 +19,7 @@ CASES = {
     "markov": (sj.StochasticVolatility(-1.0, 0.95, 0.3), 600, ()),
     "long-memory": (sj.LongMemoryVolatility(0.8, 1.2, -1.0, horizon=400), 400, ()),
     "levy": (
-        sj.Langevin(-0.5, sj.GeneralisedHyperbolic(sj.GIG(-0.5, 1.0, 0.5, slots=16)), 0.2),
+        sj.Langevin(-0.5, sj.GeneralisedHyperbolic(sj.GIG(-0.5, 1.0, 0.5)), 0.2),
         200,
         ("lam", "skew"),
     ),

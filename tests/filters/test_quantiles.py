@@ -27,6 +27,7 @@ def clouds(shape):
 @pytest.mark.parametrize(
     ("shape", "double"), [((1,), False), ((1000,), False), ((200, 3), False), ((1000,), True)]
 )
+@pytest.mark.inside
 def test_the_quick_search_finds_exactly_what_the_full_one_does(shape, double):
     def both(cloud):
         values, weights, levels = cloud[0], Weights.of(cloud[1]), real(LEVELS)
