@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from smcjax.numerics import loops
-from smcjax.numerics.arrays import take
+from smcjax.numerics.arrays import join, take
 
 Body = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 _SMALL = 2**22  # numbers carried over all steps, below which keeping them is faster
@@ -27,21 +27,15 @@ def checkpointed_scan(body: Body, carry: PyTree, rows: PyTree) -> tuple[PyTree, 
     size = min(
         range(-(-root // 2), 2 * root + 1), key=lambda size: (-length % size > 0, abs(size - root))
     )
-    places, once = (
-        jnp.arange(-(-length // size) * size).reshape(-1, size),
-        jax.jit(body, inline=True),
+    whole = length - length % size
+    blocks = jax.tree.map(
+        lambda leaf: leaf[:whole].reshape(whole // size, size, *leaf.shape[1:]), rows
     )
-
-    def step(carry: PyTree, row: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        if places.size == length:
-            return body(carry, row[1])
-        output = jax.tree.map(jnp.zeros_like, jax.eval_shape(once, carry, row[1])[1])
-        return loops.cond(row[0], once, lambda carry, _: (carry, output), carry, row[1])
-
-    # The last block is filled with repeats of the last row, which are skipped.
-    blocks = (places < length, take(rows, jnp.minimum(places, length - 1)))
-    block = jax.checkpoint(lambda carry, rows: loops.scan(step, carry, rows), prevent_cse=False)
+    block = jax.checkpoint(lambda carry, rows: loops.scan(body, carry, rows), prevent_cse=False)
     carry, outputs = loops.scan(block, carry, blocks)
-    return carry, jax.tree.map(
-        lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:length], outputs
-    )
+    outputs = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), outputs)
+    if whole == length:
+        return carry, outputs
+    # The rest compiles the step again, but skipping padded steps would slow every one.
+    carry, rest = loops.scan(body, carry, take(rows, slice(whole, None)))
+    return carry, join([outputs, rest])
