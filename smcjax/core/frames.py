@@ -1,18 +1,10 @@
 """Keeping a user's pandas index beside a result. pandas loads only when a frame is asked for."""
 
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
-
-
-@runtime_checkable
-class Frame(Protocol):
-    """A pandas Series or DataFrame, known without loading pandas."""
-
-    index: Any
-    iloc: Any
 
 
 class Labels:
@@ -28,8 +20,8 @@ class Labels:
         return isinstance(other, Labels) and self.index.identical(other.index)
 
 
-def labels_of(y: object) -> Labels | None:
-    return Labels(y.index) if isinstance(y, Frame) else None
+def labels_of(y: Any) -> Labels | None:
+    return Labels(y.index) if hasattr(y, "iloc") else None
 
 
 def flat_columns(fields: dict[str, Any]) -> dict[str, np.ndarray]:
