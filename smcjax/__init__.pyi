@@ -12,6 +12,7 @@ from .distributions.counts import Binomial as Binomial
 from .distributions.counts import Poisson as Poisson
 from .distributions.normal import MultivariateNormal as MultivariateNormal
 from .distributions.normal import Normal as Normal
+from .distributions.simulator import Simulator as Simulator
 from .distributions.student import StudentT as StudentT
 from .filters.gradients import Pathwise as Pathwise
 from .filters.gradients import Score as Score
@@ -34,6 +35,7 @@ from .inference.bank import hurst_bank as hurst_bank
 from .inference.bank import run_bank as run_bank
 from .inference.checks.diagnose import diagnose as diagnose
 from .inference.fitting.fit import fit as fit
+from .inference.fitting.profile import profile_likelihood as profile_likelihood
 from .inference.forecasting import forecast as forecast
 from .inference.likelihood import log_likelihood as log_likelihood
 from .inference.posterior.sample import sample_posterior as sample_posterior

@@ -11,7 +11,7 @@ from smcjax.core.model import StateSpaceModel, Step, check_model, explaining_inp
 from smcjax.core.parameters import check_proper
 from smcjax.core.series import Schedule, Times, check_schedule, first_step
 from smcjax.distributions.adapter import adapt
-from smcjax.distributions.base import check_drawn, undrawn
+from smcjax.distributions.base import blank, check_drawn, conform, undrawn
 from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import check_count, join, real, take
 from smcjax.numerics.compiling import compiled, standard_promotion
@@ -29,20 +29,6 @@ def enter(model: StateSpaceModel, shared: PyTree, step: Step) -> Step:
     return dataclasses.replace(step, shared=model.advance(shared, step))
 
 
-def conform(new: PyTree, old: PyTree) -> PyTree:
-    """Check that a transition kept the state's shape, and keep its types too."""
-    before, after = (jax.tree.map(jnp.shape, tree) for tree in (old, new))
-    if before != after:
-        raise ValueError(
-            "transition must give states of the same structure and shape as initial, "
-            f"but shapes {before} became {after}"
-        )
-    for a, b in zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True):
-        if eqx.is_inexact_array(a) and not eqx.is_inexact_array(b):
-            raise TypeError(f"initial gives a {b.dtype} state, but transition a {a.dtype} one")
-    return jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
-
-
 def _emit(
     model: StateSpaceModel, x: PyTree | None, step: Step, key: PRNGKeyArray
 ) -> tuple[PyTree, Array, Array]:
@@ -55,18 +41,6 @@ def _emit(
         sensor = adapt(model.observation(x, step))
         y = sensor.sample(keys[1])
     return x, y, move.out_of_range() | sensor.out_of_range() | undrawn((new, y))
-
-
-def _blank(failed: Array, row: Simulation) -> Simulation:
-    """NaN for a step that failed, or `no_draw` in signed integers."""
-
-    def blank(leaf: Array) -> Array:
-        dtype = jnp.result_type(leaf)
-        if jnp.issubdtype(dtype, jnp.signedinteger):
-            return jnp.where(failed, random.no_draw(dtype), leaf)
-        return jnp.where(failed, jnp.nan, leaf) if jnp.issubdtype(dtype, jnp.floating) else leaf
-
-    return jax.tree.map(blank, row)
 
 
 def observation_shape(
@@ -109,7 +83,7 @@ def continue_path(
         step = enter(model, shared, dataclasses.replace(inputs[0], previous=y))
         x, y, fails = _emit(model, x, step, inputs[1])
         failed |= fails
-        return (x, real(y), step.shared, failed), _blank(failed, Simulation(model.summary(x), y))
+        return (x, real(y), step.shared, failed), blank(failed, Simulation(model.summary(x), y))
 
     return loops.scan(advance, (x, real(y), shared, jnp.asarray(failed)), (steps, keys))[1]
 
@@ -125,7 +99,7 @@ def draw_path(model: StateSpaceModel, schedule: Schedule, key: PRNGKeyArray) -> 
     keys = random.fold_in(jax.random.fold_in(key, 1), steps.index)
     x, y, failed = _emit(model, None, step, keys[0])
     rest = continue_path(model, x, y, step.shared, take(steps, slice(1, None)), keys[1:], failed)
-    return join([take(_blank(failed, Simulation(model.summary(x), y)), None), rest])
+    return join([take(blank(failed, Simulation(model.summary(x), y)), None), rest])
 
 
 @standard_promotion

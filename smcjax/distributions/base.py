@@ -11,17 +11,21 @@ filter such a law gives a log-weight of plus infinity, which the largest weight 
 
 import abc
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import ClassVar, Protocol, TypeAlias, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.experimental import checkify
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from smcjax.numerics import random
 from smcjax.numerics.arrays import concrete
 from smcjax.numerics.random import Shape, no_draw
+
+_WATCHING = ContextVar("watching", default=False)
 
 
 @runtime_checkable
@@ -119,7 +123,50 @@ def check_drawn(values: PyTree) -> PyTree:
             "a Poisson, Binomial, Categorical or other law has a parameter that is out of range or "
             "NaN, or drew a count of 2^31 or more, which needs JAX_ENABLE_X64=1"
         )
+    if _WATCHING.get() and _marks(values):
+        checkify.debug_check(~undrawn(values), "a draw could not be made")
     return values
+
+
+def watched(function: Callable[[], PyTree]) -> tuple[Array | None, PyTree]:
+    """Whether any integer draw within `function` failed (None if it makes none), and its value.
+
+    NaN spreads through arithmetic by itself, but `no_draw` does not.
+    """
+    token = _WATCHING.set(True)
+    try:
+        error, value = checkify.checkify(function)()
+    finally:
+        _WATCHING.reset(token)
+    flags = [leaf for leaf in jax.tree.leaves(error) if jnp.result_type(leaf) == jnp.bool_]
+    return any_of(flags) if flags else None, value
+
+
+def blank(failed: Array, values: PyTree) -> PyTree:
+    """NaN if `failed`, or `no_draw` in signed integers."""
+
+    def one(leaf: Array) -> Array:
+        dtype = jnp.result_type(leaf)
+        if jnp.issubdtype(dtype, jnp.signedinteger):
+            return jnp.where(failed, no_draw(dtype), leaf)
+        return jnp.where(failed, jnp.nan, leaf) if jnp.issubdtype(dtype, jnp.floating) else leaf
+
+    return jax.tree.map(one, values)
+
+
+def conform(new: PyTree, old: PyTree, mover: str = "transition") -> PyTree:
+    """Check that a move kept the state's shape, and keep its types too."""
+    before, after = (jax.tree.map(jnp.shape, tree) for tree in (old, new))
+    if before != after:
+        raise ValueError(
+            f"{mover} must give states of the same structure and shape as initial, "
+            f"but shapes {before} became {after}"
+        )
+    new = jax.tree.map(jnp.asarray, new)
+    for a, b in zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True):
+        if eqx.is_inexact_array(a) and not eqx.is_inexact_array(b):
+            raise TypeError(f"initial gives a {b.dtype} state, but {mover} a {a.dtype} one")
+    return jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
 
 
 def joint_shape(*parameters: Array) -> Shape:

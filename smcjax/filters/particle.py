@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.core.simulation import conform
 from smcjax.distributions.adapter import adapt, draw_each
-from smcjax.distributions.base import Law
+from smcjax.distributions.base import Law, conform
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.gradients import Estimator, Pathwise
 from smcjax.filters.method import Method, ModelT, StepInfo

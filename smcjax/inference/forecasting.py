@@ -10,8 +10,8 @@ from smcjax.core.centring import at_origin, uncentre
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, Step, check_model, check_resumes, explaining_inputs
 from smcjax.core.series import Position, Schedule, Times, check_schedule
-from smcjax.core.simulation import Simulation, conform, continue_path, enter
-from smcjax.distributions.base import check_drawn
+from smcjax.core.simulation import Simulation, continue_path, enter
+from smcjax.distributions.base import check_drawn, conform
 from smcjax.filters.beliefs import Gaussian
 from smcjax.filters.mixture import Mixture
 from smcjax.filters.onward import Draw, draw_next, draw_states

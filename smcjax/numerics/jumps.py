@@ -104,6 +104,13 @@ def survey(sample: Callable[[PRNGKeyArray], PyTree], key: PRNGKeyArray) -> Surve
     return Survey(list[Any](reads.values()), jumps_in, floating)
 
 
+def is_read(function: Callable[[list[Array]], PyTree], values: list[Array]) -> list[bool]:
+    """Whether the function's result depends on each of `values`, smoothly or not."""
+    sources = [frozenset({index}) for index in range(len(values))]
+    read = _NONE.union(*_follow(jax.make_jaxpr(function)(values), sources, set()))
+    return [index in read for index in range(len(values))]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def refuse_gradient(message: str, values: list[Array]) -> Array:
     """Zero. Differentiating it in any of `values` raises a TypeError."""

@@ -9,8 +9,8 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.core.simulation import conform
 from smcjax.distributions.adapter import adapt
+from smcjax.distributions.base import conform
 from smcjax.distributions.gaussian_form import (
     GaussianForm,
     NotGaussian,

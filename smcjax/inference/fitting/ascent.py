@@ -99,14 +99,18 @@ def is_all_noise(
 ) -> Array:
     """Whether gradients at `vector` scatter far beyond both their size and any use.
 
-    That happens when chaotic moves are differentiated through their noise.
+    That happens when chaotic moves are differentiated through their noise. One that is never
+    finite, or is blind to a declared parameter, as when that is rounded, is of no more use.
     """
     xp, optimizer = namespace(vector), optimizer or _ADAM
     still = _begin(optimizer, vector, trace, 2000)  # a step halved so often is zero
     gradients = on_host(_window(objective, optimizer, still, key).gradients)
     centre = xp.nanmedian(gradients, axis=0)
     scatter = xp.sqrt(xp.nanmean((gradients - centre) ** 2, axis=0)).max()
-    return scatter > xp.maximum(2 * xp.abs(centre).max(), _HOPELESS * objective.steps**0.5)
+    blind = ~(xp.abs(gradients[:, : trace.path.shape[1]]) > 0).any(axis=0).all()
+    return blind | (
+        scatter > xp.maximum(2 * xp.abs(centre).max(), _HOPELESS * objective.steps**0.5)
+    )
 
 
 def ascend(

@@ -1,7 +1,6 @@
-"""Fitting by a particle filter's own likelihood: stochastic ascent, then a fitted quadratic."""
+"""Fitting by a particle filter's own likelihood: an approach, then a fitted quadratic."""
 
-import contextlib
-import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,11 +8,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.core.capabilities import HasWideStart
-from smcjax.filters.gradients import Pathwise, Score
-from smcjax.filters.method import Method
-from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
-from smcjax.filters.particle import ParticleMethod
-from smcjax.inference.fitting.ascent import ascend, is_all_noise
+from smcjax.inference.fitting.approach import Approach, scatter
 from smcjax.inference.fitting.quasi_newton import Trace
 from smcjax.inference.fitting.surface import BATCH, PEAKED, Search, find_peak
 from smcjax.inference.fitting.verdict import (
@@ -28,7 +23,7 @@ from smcjax.inference.fitting.verdict import (
 )
 from smcjax.inference.objective import Objective, log_mean, run_at
 from smcjax.numerics import random
-from smcjax.numerics.arrays import replace
+from smcjax.numerics.arrays import replace, take
 from smcjax.numerics.control import is_traced, namespace, over, to_device
 from smcjax.numerics.threads import meanwhile
 
@@ -36,16 +31,26 @@ _MOST_FOR_CURVATURE = 60  # free numbers; a round costs their square in filter r
 _RUNAWAY = 15.0  # in coordinates: a factor of millions in a positive parameter
 
 
-def _ascent_method(precise: Method, length: int) -> Method:
-    """The ascent need only come near the peak, so it can be cheap and a little biased."""
-    if not isinstance(precise, ParticleMethod):
-        return precise
-    n = (
-        32
-        if isinstance(precise, RaoBlackwellised)
-        else int(np.clip(250 * (length // 1000), 250, 1000))
+def conditioned(objective: Objective) -> Objective:
+    """A wide start's width follows the noise, so its density would reward a noise of zero."""
+    model = objective.coordinates.template
+    wide = isinstance(model, HasWideStart) and model.starts_wide
+    return replace(objective, skipped=to_device(np.int32(1))) if wide else objective
+
+
+def runs_at(objective: Objective, key: PRNGKeyArray, points: Array, first: Array) -> Array:
+    """The evidence at each point, with keys numbered from `first`."""
+    numbers = (first + namespace(points).arange(len(points))).astype(np.int32)
+    return over(
+        lambda row: run_at(objective, to_device(row[0]), key, to_device(row[1])), (points, numbers)
     )
-    return dataclasses.replace(precise, n=n, gradient=Pathwise(0.9))
+
+
+def levels_at(objective: Objective, key: PRNGKeyArray, points: Array) -> Array:
+    """The log-likelihood at each point, from a batch of runs."""
+    xp = namespace(points)
+    runs = runs_at(objective, key, xp.repeat(points, BATCH, axis=0), xp.asarray(0))
+    return xp.stack([log_mean(row) for row in runs[:, 0].reshape(-1, BATCH)])
 
 
 def fit_noisy(
@@ -57,26 +62,14 @@ def fit_noisy(
     report: Callable[[str, Array], None],
     *,
     economise: bool,
+    count: int | None,
     wanted: Array | bool = True,
 ) -> Summit:
-    """Fit from `vector`, unless not `wanted`. To `economise` is to ascend with fewer particles."""
-    xp, keys, coordinates = namespace(vector), random.split(key, 3), objective.coordinates
-    if isinstance(coordinates.template, HasWideStart) and coordinates.template.starts_wide:
-        # The start's width follows the noise, so its density would reward a noise of zero.
-        objective = replace(objective, skipped=to_device(np.int32(1)))
+    """Fit from `vector`, unless not `wanted`. To `economise` is to approach with fewer particles."""
+    xp, keys, coordinates = namespace(vector), random.split(key, 5), objective.coordinates
+    objective = conditioned(objective)
     refined = trace.path.shape[1] == coordinates.size <= _MOST_FOR_CURVATURE
-    rough = (
-        _ascent_method(objective.method, objective.steps)
-        if economise and refined
-        else objective.method
-    )
-
-    def runs(points: Array, first: Array) -> Array:
-        numbers = (first + xp.arange(len(points))).astype(np.int32)
-        return over(
-            lambda row: run_at(objective, to_device(row[0]), keys[1], to_device(row[1])),
-            (points, numbers),
-        )
+    runs = functools.partial(runs_at, objective, keys[1])
 
     def search(runs: Callable[[Array, Array], Array], centre: Array) -> Search:
         return find_peak(
@@ -88,17 +81,12 @@ def fit_noisy(
         )
 
     with meanwhile(lambda: is_traced(vector) or runs(vector[None], xp.asarray(0))):
-        climber = objective.using(rough)
-        useless = is_all_noise(climber, optimizer, vector, trace, keys[2])
-        if xp is np and useless and isinstance(rough, ParticleMethod) and rough.gradient.pathwise:
-            climber = objective.using(
-                dataclasses.replace(rough, gradient=Score(rough.gradient.alpha))
-            )
-            with contextlib.suppress(NotImplementedError, AttributeError):  # it needs densities
-                useless = is_all_noise(climber, optimizer, vector, trace, keys[2])
-        # With no usable gradient, values alone must find the peak.
-        plateaus = (wanted & ~useless) * (1 if refined else 6)
-        vector, trace, status = ascend(climber, optimizer, vector, trace, plateaus, keys[0], report)
+        way = Approach.choose(objective, optimizer, vector, trace, keys[2], economise, refined)
+        starts = scatter(vector, count or way.starts, keys[3])
+        ends, traces, statuses = way.take(starts, trace, keys[0], report, wanted)
+    best = xp.argmax(levels_at(objective, keys[3], ends)) if len(ends) > 1 else 0
+    near, trace, status = take((ends, traces, statuses), best)
+    vector = near
     axes, named = (
         xp.zeros((coordinates.size, coordinates.size if refined else 0)),
         xp.zeros(len(vector), bool),
@@ -126,9 +114,14 @@ def fit_noisy(
             if found.status == PEAKED:
                 vector, ended = held + found.centre @ others, BOUNDARY
                 covariance = others.T @ found.covariance @ others
+        if xp is np and ended != CONVERGED:  # a search that finds no peak may have strayed
+            both = np.stack([vector, near])
+            vector = both[np.argmax(levels_at(objective, keys[4], both))]
         sizes, basis = xp.linalg.eigh(xp.nan_to_num(covariance))
         axes, status = basis * xp.sqrt(xp.abs(sizes)), ended
-    status = xp.where(useless & ((status == UNMEASURED) | (status == NO_PEAK)), ALL_NOISE, status)
+    status = xp.where(
+        way.stalled & ((status == UNMEASURED) | (status == NO_PEAK)), ALL_NOISE, status
+    )
     if objective.skipped is not None:
         objective = replace(objective, skipped=to_device(np.int32(0)))
     fresh = runs(xp.tile(vector, (2 * BATCH, 1)), xp.asarray(-2 * BATCH))

@@ -1,7 +1,7 @@
 """Fitting by an objective with no noise: the exact log-likelihood, or the variational one."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -30,7 +30,7 @@ from smcjax.inference.objective import (
     point_at,
     tails_at,
 )
-from smcjax.numerics.control import choose, is_traced, namespace, on_host, repeat, to_device
+from smcjax.numerics.control import choose, is_traced, namespace, on_host, over, repeat, to_device
 from smcjax.numerics.threads import meanwhile
 
 _MOST_CLIMBS = 8
@@ -49,6 +49,26 @@ class _Attempt(NamedTuple):
     climbs: Array
 
 
+def climb_each(
+    objective: Objective, starts: Array, basis: Array, trace: Trace
+) -> tuple[Array, Array]:
+    """Where a climb from each start ends, side by side, and the objective there."""
+    smooth = objective if objective.method.causal else objective.using(Variational())
+
+    def one(start: Array) -> tuple[Array, Array]:
+        first = point_at(smooth, to_device(start), cold_marginals(smooth, to_device(start)))
+        end, peak, _ = climb(smooth, start, first, basis, trace, lambda count: None)
+        return end, peak.evidence[0]
+
+    ends, values = over(one, starts)
+    return ends, namespace(values).where(values == values, values, -np.inf)
+
+
+def usual_axes(objective: Objective) -> Array:
+    """A guess at the standard errors, before any is measured."""
+    return cast(Array, np.eye(objective.coordinates.size) * min(4 / objective.steps**0.5, 0.5))
+
+
 def fit_smooth(
     objective: Objective,
     vector: Array,
@@ -62,7 +82,7 @@ def fit_smooth(
     """
     twisted, size = isinstance(objective.method, Twisted), objective.coordinates.size
     smooth = objective.using(Variational()) if twisted else objective
-    xp, usual = namespace(vector), np.eye(size) * min(4 / objective.steps**0.5, 0.5)
+    xp, usual = namespace(vector), usual_axes(objective)
 
     def advance(now: _Attempt) -> _Attempt:
         # A coordinate at its edge stays there: further out there is only rounding to gain.

@@ -45,6 +45,8 @@ def describe(status: int, named: Iterable[tuple[str, bool]]) -> str:
         NO_GRADIENT: "did not converge: the log-likelihood or its gradient is not finite here",
         NO_PEAK: "did not converge: no clear peak; check that the model suits y, "
         "or try more particles or another start",
-        ALL_NOISE: "did not converge: the gradient is all noise; try more particles",
-        FLAT: f"the curvature is not negative along {names}, which the data do not identify",
+        ALL_NOISE: "did not converge: the gradient is all noise, or there is none; "
+        "try more particles or a nearer start",
+        FLAT: f"the curvature is not negative along {names}, which the data do not identify "
+        "(profile_likelihood shows how far they do)",
     }[status]

@@ -225,7 +225,7 @@ def test_steps_with_no_finite_gradient_are_skipped_and_counted():
             lambda: sj.fit(
                 sj.LongMemoryVolatility(0.7, ar=0.1), [1.0], sj.DensityAssisted(9), key=KEY
             ),
-            "needs gradients",
+            "learns coefficients",
         ),
         (lambda: sj.Pathwise(2), "alpha must be"),
     ],

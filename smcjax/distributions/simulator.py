@@ -1,0 +1,66 @@
+"""A law that can only be drawn from."""
+
+from collections.abc import Callable
+from typing import NoReturn, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from smcjax.distributions.base import blank, check_drawn, conform, watched
+from smcjax.numerics import loops, random
+from smcjax.numerics.arrays import check_count, concrete
+from smcjax.numerics.compiling import standard_promotion
+
+
+class Simulator(eqx.Module):
+    """The law of `function(key)`, which returns a state. It has no density.
+
+    It serves as `initial` or `transition`. If a built-in law that `function` draws from is out of
+    range, the whole draw fails, whatever was then done with that value.
+    """
+
+    function: Callable[[PRNGKeyArray], PyTree]
+
+    def __check_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(
+                f"Simulator needs a function from a key to a state, got {self.function!r:.80}"
+            )
+
+    @classmethod
+    def substeps(
+        cls, move: Callable[[PyTree, Array, PRNGKeyArray], PyTree], x: PyTree, count: ArrayLike
+    ) -> Self:
+        """The law of `x` after `x = move(x, k, key)` for k = 0, ..., `count` - 1.
+
+        Each sub-step has a key of its own. `count` may depend on the step, as on `step.dt`; such
+        a loop has no gradient.
+        """
+        known = concrete(count)
+        if known is not None:
+            count = check_count("count, the number of sub-steps,", known[()].tolist(), 0)
+        elif not jnp.issubdtype(jnp.result_type(count), jnp.integer):
+            raise TypeError("count, the number of sub-steps, must be an integer; use .astype(int)")
+
+        def function(key: PRNGKeyArray) -> PyTree:
+            def advance(k: Array, x: PyTree) -> PyTree:
+                return conform(move(x, k, random.fold_in(key, k[None])[0]), x, "a sub-step")
+
+            return loops.fori_loop(0, count, advance, jax.tree.map(jnp.asarray, x))
+
+        return cls(function)
+
+    @standard_promotion
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        """One draw."""
+        key = random.as_key(key)
+        failed, x = watched(lambda: jax.tree.map(jnp.asarray, self.function(key)))
+        return x if failed is None else check_drawn(blank(failed, x))
+
+    def log_prob(self, x: PyTree) -> NoReturn:
+        raise NotImplementedError(
+            "a Simulator has no density, which an observation needs, and so does a move under a "
+            "proposal; observe through a law with log_prob, and filter with Bootstrap"
+        )
