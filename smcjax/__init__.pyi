@@ -9,6 +9,7 @@ from .core.parameters import parameter as parameter
 from .core.simulation import simulate as simulate
 from .distributions.categorical import Categorical as Categorical
 from .distributions.counts import Binomial as Binomial
+from .distributions.counts import NegativeBinomial as NegativeBinomial
 from .distributions.counts import Poisson as Poisson
 from .distributions.normal import MultivariateNormal as MultivariateNormal
 from .distributions.normal import Normal as Normal

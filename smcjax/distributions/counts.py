@@ -10,10 +10,13 @@ from jaxtyping import Array, PRNGKeyArray
 from smcjax.distributions.base import Univariate, joint_shape
 from smcjax.numerics import count_draws, random
 from smcjax.numerics.arrays import Numbers, concrete, real
-from smcjax.numerics.count_densities import log_binomial, log_poisson
+from smcjax.numerics.count_densities import log_binomial, log_negative_binomial, log_poisson
 from smcjax.numerics.count_draws import Words
+from smcjax.numerics.gamma_draws import gamma
 from smcjax.numerics.random import Shape
 from smcjax.numerics.saddle import less_product
+
+_POISSON_DISPERSION = 1e18  # beyond it nothing changes, and infinity would give NaN
 
 
 def _split(count: Numbers) -> tuple[Array, Array]:
@@ -94,3 +97,40 @@ class Binomial(Univariate):
         excess = less_product(k, n, p) + (spare - n_spare * p)
         value = jnp.where(never, -jnp.inf, log_binomial(k, n, p, rest, excess))
         return jnp.where(outside | jnp.isnan(n + p), jnp.nan, value)
+
+
+class NegativeBinomial(Univariate):
+    """Counts with mean `mean` and variance `mean + mean**2 / dispersion`."""
+
+    reparameterised: ClassVar[bool] = False
+    mean: Array
+    dispersion: Array
+
+    def __init__(self, mean: Numbers, dispersion: Numbers) -> None:
+        self.mean, self.dispersion = real(mean), real(dispersion)
+
+    def _parts(self, *more: Array) -> list[Array]:
+        dispersion = jnp.minimum(self.dispersion, _POISSON_DISPERSION)
+        return jnp.broadcast_arrays(self.mean, dispersion, *more)
+
+    def outside(self) -> Array:
+        mean, dispersion = self._parts()
+        return (mean < 0) | (mean == jnp.inf) | (dispersion <= 0)
+
+    def noise(self, key: PRNGKeyArray, batch: Shape) -> list[Words]:
+        shape = batch + joint_shape(self.mean, self.dispersion)
+        return [random.words(stream, shape) for stream in random.streams(key)]
+
+    def transform(self, noise: list[Words]) -> Array:
+        mean, dispersion = jax.lax.stop_gradient(self._parts())
+        valid = ~self.outside() & (dispersion > 0)
+        dispersion = jnp.where(valid, dispersion, 1.0)
+        return count_draws.poisson(noise[1], gamma(noise[0], dispersion) / dispersion * mean, valid)
+
+    def log_prob(self, x: Numbers) -> Array:
+        mean, dispersion, x, spare, outside = self._parts(*_split(x), self.outside())
+        never = _no_count(x) | ((mean == 0) & (x > 0))
+        x = jnp.where(never, 0.0, x)
+        value = log_negative_binomial(x, mean, dispersion, x - mean + spare)
+        value = jnp.where(never, -jnp.inf, value)
+        return jnp.where(outside | jnp.isnan(mean + dispersion), jnp.nan, value)

@@ -1,4 +1,4 @@
-"""Poisson and binomial log-probabilities at any size, with derivatives in closed form.
+"""Log-probabilities of counts at any size, with derivatives in closed form.
 
 Counts are whole and parameters in range. Derivatives stay finite where a count is impossible.
 """
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from smcjax.numerics.saddle import deviance, factorial_remainder, log_less_digamma
+from smcjax.numerics.saddle import deviance, factorial_remainder, log_less_digamma, real_remainder
 
 
 def _chain(value: Array, slopes: Sequence[Callable[[], Array]], tangents: tuple) -> tuple:
@@ -67,3 +67,31 @@ def _log_binomial_jvp(primals: tuple, tangents: tuple) -> tuple:
         in_p,
     )
     return _chain(log_binomial(*primals), slopes, tangents)
+
+
+@jax.custom_jvp
+def log_negative_binomial(x: Array, mean: Array, r: Array, excess: Array) -> Array:
+    """`r` is the dispersion, and `excess` is x - mean.
+
+    It is r / (r + x) times the binomial probability of x in r + x trials.
+    """
+    n, p, q = r + x, r / (r + mean), mean / (r + mean)
+    ways = real_remainder(n) - real_remainder(r) + jnp.log(r / n) - factorial_remainder(x)
+    value = ways - deviance(x, n * q, p * excess) - deviance(r, n * p, -p * excess)
+    return jnp.where(x == 0, r * jnp.where(q < 0.5, jnp.log1p(-q), jnp.log(p)), value)
+
+
+@functools.partial(log_negative_binomial.defjvp, symbolic_zeros=True)
+def _log_negative_binomial_jvp(primals: tuple, tangents: tuple) -> tuple:
+    x, mean, r, excess = primals
+    n, total = r + x, r + mean
+
+    def gap(z: Array) -> Array:
+        return log_less_digamma(z, z, jnp.zeros_like(z))
+
+    slopes = (
+        lambda: log_less_digamma(n * (mean / total), x + 1, r / total * excess + 1) - gap(n),
+        lambda: r / total * jnp.where(x == 0, -1.0, _over(excess, jnp.where(x == 0, 1.0, mean))),
+        lambda: gap(r) - gap(n) - deviance(jnp.ones_like(n), n / total, -excess / total),
+    )
+    return _chain(log_negative_binomial(*primals), slopes, tangents)

@@ -41,24 +41,34 @@ def _invert(word: Array, ratio: Callable[[int], Array]) -> Array:
     return sum(((level < tail).astype(u.dtype) for tail in tails), jnp.zeros_like(u))
 
 
+def first_accepted(
+    words: Words, known: Array, attempt: Callable[[Array, Array], tuple[Array, Array]]
+) -> Array:
+    """Fill the NaNs of `known`. `attempt` turns two uniforms into a value and its acceptance."""
+
+    def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        trial, found = carry
+        value, accept = attempt(*(random.uniform_at(word, trial) for word in words))
+        return trial + 1, jnp.where(jnp.isnan(found) & accept, value, found)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return jnp.isnan(carry[1]).any() & (carry[0] <= _MOST_TRIALS)
+
+    return loops.while_loop(unfinished, again, (jnp.ones((), jnp.uint32), known))[1]
+
+
 def _reject(
     words: Words, known: Array, hat: tuple[Array, ...], log_mass: Callable[[Array], Array]
 ) -> Array:
     """Fill the NaNs of `known` with offsets, whose law is `log_mass`."""
     a, b, centre, log_height = hat
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        trial, found = carry
-        u, v = (random.uniform_at(word, trial) for word in words)
+    def attempt(u: Array, v: Array) -> tuple[Array, Array]:
         slope = a / (0.5 - jnp.abs(u - 0.5))
         offset = jnp.floor((2 * slope + b) * (u - 0.5) + centre)
-        accept = jnp.log(v / (slope**2 / a + b)) + log_height < log_mass(offset)
-        return trial + 1, jnp.where(jnp.isnan(found) & accept, offset, found)
+        return offset, jnp.log(v / (slope**2 / a + b)) + log_height < log_mass(offset)
 
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return jnp.isnan(carry[1]).any() & (carry[0] <= _MOST_TRIALS)
-
-    return loops.while_loop(unfinished, attempt, (jnp.ones((), jnp.uint32), known))[1]
+    return first_accepted(words, known, attempt)
 
 
 def _whole(origin: Array, offset: Array, valid: Array) -> Array:

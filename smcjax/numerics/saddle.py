@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import digamma
+from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
@@ -36,6 +36,15 @@ def factorial_remainder(count: Array) -> Array:
     for k in range(least):
         value = jnp.where(count == k, math.lgamma(k + 1) - k * math.log(k or 1) + k, value)
     return value
+
+
+def real_remainder(x: Array) -> Array:
+    """`factorial_remainder` for any positive x."""
+    least = 4 if _single(x) else 16
+    small, large = jnp.minimum(x, least), jnp.maximum(x, least)
+    direct = gammaln(small + 1) - small * jnp.log(small) + small
+    series = stirling_error(large) + (jnp.log(large) + math.log(2 * math.pi)) / 2
+    return jnp.where(x < least, direct, series)
 
 
 def deviance(x: Array, mean: Array, excess: Array) -> Array:
