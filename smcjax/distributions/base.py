@@ -18,14 +18,14 @@ from typing import ClassVar, Protocol, TypeAlias, runtime_checkable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.experimental import checkify
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from smcjax.numerics import random
 from smcjax.numerics.arrays import concrete
 from smcjax.numerics.random import Shape, no_draw
 
-_WATCHING = ContextVar("watching", default=False)
+_WATCH: ContextVar[tuple[object, list[Array]] | None] = ContextVar("watch", default=None)
 
 
 @runtime_checkable
@@ -123,23 +123,29 @@ def check_drawn(values: PyTree) -> PyTree:
             "a Poisson, Binomial, Categorical or other law has a parameter that is out of range or "
             "NaN, or drew a count of 2^31 or more, which needs JAX_ENABLE_X64=1"
         )
-    if _WATCHING.get() and _marks(values):
-        checkify.debug_check(~undrawn(values), "a draw could not be made")
+    if _marks(values):
+        report_failure(undrawn(values))
     return values
 
 
-def watched(function: Callable[[], PyTree]) -> tuple[Array | None, PyTree]:
-    """Whether any integer draw within `function` failed (None if it makes none), and its value.
+def report_failure(failed: Array) -> None:
+    """Tell the `watched` call that this is directly within, if any, whether a draw failed."""
+    watch = _WATCH.get()
+    if watch and watch[0] == get_opaque_trace_state():  # no value can leave an inner loop or map
+        watch[1].append(failed)
+
+
+def watched(function: Callable[[], PyTree]) -> tuple[list[Array], PyTree]:
+    """Whether each integer draw that `function` makes has failed, and its value.
 
     NaN spreads through arithmetic by itself, but `no_draw` does not.
     """
-    token = _WATCHING.set(True)
+    flags: list[Array] = []
+    token = _WATCH.set((get_opaque_trace_state(), flags))
     try:
-        error, value = checkify.checkify(function)()
+        return flags, function()
     finally:
-        _WATCHING.reset(token)
-    flags = [leaf for leaf in jax.tree.leaves(error) if jnp.result_type(leaf) == jnp.bool_]
-    return any_of(flags) if flags else None, value
+        _WATCH.reset(token)
 
 
 def blank(failed: Array, values: PyTree) -> PyTree:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from smcjax.distributions.base import blank, check_drawn, conform, watched
+from smcjax.distributions.base import any_of, blank, check_drawn, conform, report_failure, watched
 from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import check_count, concrete
 from smcjax.numerics.compiling import standard_promotion
@@ -18,7 +18,7 @@ class Simulator(eqx.Module):
     """The law of `function(key)`, which returns a state. It has no density.
 
     It serves as `initial` or `transition`. If a built-in law that `function` draws from is out of
-    range, the whole draw fails, whatever was then done with that value.
+    range, the whole draw fails, unless that was an integer drawn within a JAX loop or map of its own.
     """
 
     function: Callable[[PRNGKeyArray], PyTree]
@@ -45,10 +45,14 @@ class Simulator(eqx.Module):
             raise TypeError("count, the number of sub-steps, must be an integer; use .astype(int)")
 
         def function(key: PRNGKeyArray) -> PyTree:
-            def advance(k: Array, x: PyTree) -> PyTree:
-                return conform(move(x, k, random.fold_in(key, k[None])[0]), x, "a sub-step")
+            def advance(k: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+                flags, new = watched(lambda: move(carry[0], k, random.fold_in(key, k[None])[0]))
+                return conform(new, carry[0], "a sub-step"), any_of([carry[1], *flags])
 
-            return loops.fori_loop(0, count, advance, jax.tree.map(jnp.asarray, x))
+            start = (jax.tree.map(jnp.asarray, x), jnp.array(False))
+            end, failed = loops.fori_loop(0, count, advance, start)
+            report_failure(failed)
+            return end
 
         return cls(function)
 
@@ -56,8 +60,8 @@ class Simulator(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> PyTree:
         """One draw."""
         key = random.as_key(key)
-        failed, x = watched(lambda: jax.tree.map(jnp.asarray, self.function(key)))
-        return x if failed is None else check_drawn(blank(failed, x))
+        flags, x = watched(lambda: jax.tree.map(jnp.asarray, self.function(key)))
+        return check_drawn(blank(any_of(flags), x)) if flags else x
 
     def log_prob(self, x: PyTree) -> NoReturn:
         raise NotImplementedError(

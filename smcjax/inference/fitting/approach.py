@@ -126,7 +126,7 @@ class Approach(NamedTuple):
         wanted: Array | bool = True,
         held: int | None = None,
     ) -> tuple[Array, Trace, Array]:
-        """Stacked ends, traces and statuses. Unless a coordinate is `held`, poor ends may be lost."""
+        """Stacked ends, traces and statuses. Unless a coordinate is `held`, some may drop out."""
         if self.particles:
             return self._iterate(starts, trace, key, report, held)
 

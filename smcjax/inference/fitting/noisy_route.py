@@ -65,7 +65,7 @@ def fit_noisy(
     count: int | None,
     wanted: Array | bool = True,
 ) -> Summit:
-    """Fit from `vector`, unless not `wanted`. To `economise` is to approach with fewer particles."""
+    """Fit from `vector`, unless not `wanted`. To `economise` is to approach with few particles."""
     xp, keys, coordinates = namespace(vector), random.split(key, 5), objective.coordinates
     objective = conditioned(objective)
     refined = trace.path.shape[1] == coordinates.size <= _MOST_FOR_CURVATURE

@@ -202,8 +202,8 @@ def _given_points(slices: _Slices, values: Numbers, key: PRNGKeyArray) -> tuple[
     free = np.asarray(jax.vmap(slot.constraint.unconstrain)(real(given)))
     if len(given) < FEWEST or not np.isfinite(free).all():
         raise ValueError(
-            f"values must be at least {FEWEST} different numbers, each {slot.constraint} and not on "
-            f"the edge of that range; got {given}"
+            f"values must be at least {FEWEST} different numbers, each {slot.constraint} and "
+            f"not on the edge of that range; got {given}"
         )
     starts = np.tile(slices.summit.vector, (len(given), 1))
     starts[:, held] = (free - float(coordinates.offset[held])) / float(coordinates.units[held])
