@@ -1,8 +1,12 @@
 from . import io as io
 from .core.constraints import Interval as Interval
+from .core.constraints import Ordered as Ordered
 from .core.constraints import Positive as Positive
+from .core.constraints import Simplex as Simplex
 from .core.faults import Fault as Fault
 from .core.linear import ConditionallyGaussian as ConditionallyGaussian
+from .core.matrices import Correlation as Correlation
+from .core.matrices import Covariance as Covariance
 from .core.model import StateSpaceModel as StateSpaceModel
 from .core.model import Step as Step
 from .core.parameters import parameter as parameter

@@ -28,7 +28,7 @@ def fitting(name: str) -> Work:
     import jax.numpy as jnp
 
     import smcjax as sj
-    from smcjax.core.constraints import Covariance
+    from smcjax.core.matrices import Covariance
 
     class Volatilities(sj.StateSpaceModel):
         mu: jax.Array = sj.parameter()

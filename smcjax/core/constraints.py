@@ -2,15 +2,21 @@
 
 import abc
 import dataclasses
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+SLACK = 1e-4  # by which a sum or a symmetry may miss: above single precision's rounding
 
 
 class Constraint(abc.ABC):
     """A set of allowed values. `str(constraint)` completes the phrase "must be"."""
+
+    edge: ClassVar[str] = "is on the edge of its range"  # of a value with no free coordinates
 
     @abc.abstractmethod
     def contains(self, value: Any) -> Any:
@@ -25,14 +31,21 @@ class Constraint(abc.ABC):
         """The inverse of `constrain`."""
 
     def log_jacobian(self, free: Array) -> Array:
-        """log |det| of `constrain`, onto the entries that can vary (a matrix's lower triangle)."""
-
-        def entries(flat: Array) -> Array:
-            value = self.constrain(flat.reshape(free.shape))
-            return value.ravel() if value.size == free.size else value[jnp.tril_indices(len(value))]
-
-        slopes = jax.jacfwd(entries)(free.ravel())
+        """log |det| of `constrain`, onto the entries that can vary."""
+        slopes = jax.jacfwd(self.constrain)(free).reshape(free.size, free.size)
         return jnp.log(jnp.abs(slopes[0, 0])) if free.size == 1 else jnp.linalg.slogdet(slopes)[1]
+
+    def bounded(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which free coordinates reach an edge of the set at infinity. These have no units."""
+        return np.ones(shape, bool)
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which entries of a value are neither constant nor the mirror image of another."""
+        return np.ones(shape, bool)
+
+    def interval(self, value: Array, reach: Array) -> tuple[Array, Array]:
+        """Each entry less and plus `reach`, on a scale that keeps it in its own range."""
+        return value - reach, value + reach
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +63,9 @@ class Real(Constraint):
 
     def unconstrain(self, value: Array) -> Array:
         return value
+
+    def bounded(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.zeros(shape, bool)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +114,11 @@ class Interval(Constraint):
             return jnp.log(self.high - value)
         return (jnp.log(value - self.low) - jnp.log(self.high - value)) / 2
 
+    def interval(self, value: Array, reach: Array) -> tuple[Array, Array]:
+        free, step = jax.jvp(self.unconstrain, (value,), (reach,))
+        low, high = self.constrain(free - step), self.constrain(free + step)
+        return jnp.where(reach == 0, value, low), jnp.where(reach == 0, value, high)
+
 
 class Positive(Interval):
     """Numbers above zero."""
@@ -107,50 +128,64 @@ class Positive(Interval):
 
 
 @dataclasses.dataclass(frozen=True)
-class Covariance(Constraint):
-    """A variance, or a symmetric positive semidefinite matrix."""
+class Simplex(Constraint):
+    """Probabilities that sum to 1 along the last axis, as the rows of a transition matrix do.
+
+    Each takes a share of what those before it left (stick breaking). So a probability reaches
+    zero along one free coordinate, where a fit can find it and hold it.
+    """
+
+    edge: ClassVar[str] = "has a probability of 0, which is on the edge of its range"
 
     def __str__(self) -> str:
-        return "a variance or a symmetric positive semidefinite matrix"
+        return "probabilities that sum to 1 along the last axis"
 
     def contains(self, value: Any) -> Any:
-        xp = value.__array_namespace__()
-        matrix = xp.atleast_2d(value)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        if value.ndim == 0:
             return False
-        variances = xp.diagonal(matrix)
-        scales = xp.sqrt(xp.where(variances > 0, variances, 1.0))
-        unit = xp.nan_to_num(matrix / scales[None] / scales[:, None], nan=-1.0)
-        symmetric = (abs(unit - unit.T) < 1e-4).all() & Real().contains(matrix)
-        return symmetric & (variances >= 0).all() & (xp.linalg.eigvalsh(unit)[0] > -1e-4)
+        return (value >= 0).all() & (abs(value.sum(axis=-1) - 1) < SLACK).all()
+
+    def _logarithms(self, free: Array) -> Array:
+        zero = jnp.zeros((*free.shape[:-1], 1))
+        left = jnp.cumsum(jax.nn.log_sigmoid(-2 * free), axis=-1)
+        return jnp.append(zero, left, -1) + jnp.append(jax.nn.log_sigmoid(2 * free), zero, -1)
 
     def constrain(self, free: Array) -> Array:
-        # Rows of a unit triangular factor, scaled: the free values below the diagonal
-        # then have no units, and those on it are logarithms.
-        size = int((2 * free.size) ** 0.5)
-        packed = jnp.zeros((size, size)).at[jnp.tril_indices(size)].set(free.reshape(-1))
-        factor = (jnp.tril(packed, -1) + jnp.eye(size)) * jnp.exp(jnp.diagonal(packed))[:, None]
-        cov = jnp.matmul(factor, factor.T, precision="highest")
-        return cov if free.ndim else cov[0, 0]
+        value = jnp.exp(self._logarithms(free))
+        return value / jax.lax.stop_gradient(value.sum(axis=-1, keepdims=True))
 
     def unconstrain(self, value: Array) -> Array:
-        factor = jnp.linalg.cholesky(jnp.atleast_2d(value))
-        scales = jnp.diagonal(factor)
-        packed = jnp.tril(factor / scales[:, None], -1) + jnp.diag(jnp.log(scales))
-        return packed[jnp.tril_indices(len(packed))] if value.ndim else packed[0, 0]
+        later = jax.lax.cumsum(value[..., 1:], value.ndim - 1, reverse=True)
+        return (jnp.log(value[..., :-1]) - jnp.log(later)) / 2
+
+    def log_jacobian(self, free: Array) -> Array:
+        """Onto all but the last of each row, as a Dirichlet density is."""
+        return self._logarithms(free).sum() + free.size * math.log(2)
+
+    def interval(self, value: Array, reach: Array) -> tuple[Array, Array]:
+        return Interval(0, 1).interval(value, reach)
 
 
-class InitialCovariance(Covariance):
-    """A covariance whose variances may be infinite, for a diffuse start."""
+@dataclasses.dataclass(frozen=True)
+class Ordered(Constraint):
+    """Numbers that increase along the last axis, which gives regimes a fixed order."""
 
     def __str__(self) -> str:
-        return f"{super().__str__()}, infinite only on its diagonal"
+        return "finite and strictly increasing along the last axis"
 
     def contains(self, value: Any) -> Any:
-        xp = value.__array_namespace__()
-        matrix = xp.atleast_2d(value)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        if value.ndim == 0:
             return False
-        flat = xp.diagonal(matrix) == float("inf")
-        tied = (flat[:, None] | flat[None]) & xp.isfinite(matrix)
-        return super().contains(xp.where(tied | xp.diag(flat), 0.0, matrix))
+        return (value[..., 1:] > value[..., :-1]).all() & Real().contains(value)
+
+    def constrain(self, free: Array) -> Array:
+        return jnp.cumsum(jnp.append(free[..., :1], jnp.exp(free[..., 1:]), -1), axis=-1)
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.append(value[..., :1], jnp.log(jnp.diff(value)), -1)
+
+    def log_jacobian(self, free: Array) -> Array:
+        return free[..., 1:].sum()
+
+    def bounded(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(np.arange(shape[-1]) > 0, shape)

@@ -98,9 +98,7 @@ class Coordinates(eqx.Module):
         offset = concrete(coordinates.offset)
         for slot in slots:
             if offset is not None and not np.isfinite(slot.of(offset)).all():
-                raise ValueError(
-                    f"{slot.name} is on the edge of its range: start it inside, or fix it"
-                )
+                raise ValueError(f"{slot.name} {slot.constraint.edge}: start it inside, or fix it")
         return coordinates
 
     @property
@@ -122,9 +120,7 @@ class Coordinates(eqx.Module):
     @property
     def bounded(self) -> np.ndarray:
         """Which coordinates reach the edge of a parameter's range at infinity."""
-        return np.array(
-            [not isinstance(self.slot_at(k).constraint, Real) for k in range(self.size)]
-        )
+        return np.concatenate([slot.constraint.bounded(slot.shape).ravel() for slot in self.slots])
 
     def slot_at(self, index: int) -> Slot:
         """The parameter that one coordinate belongs to."""
@@ -138,9 +134,10 @@ def _offset_and_units(model: StateSpaceModel, slots: tuple[Slot, ...]) -> tuple[
         leaf = leaves[slot.position]
         offsets.append(slot.constraint.unconstrain(leaf.value).ravel())
         unit = real(1.0 if slot.declared else _WEIGHT_UNIT)
-        if slot.declared and isinstance(slot.constraint, Real):
+        bounded = slot.constraint.bounded(slot.shape).ravel()
+        if slot.declared and not bounded.all():
             owner, field = leaf.owner, leaf.path.split(".")[-1]
             natural = owner.unit_of(field) if isinstance(owner, Parameterised) else 1.0
-            unit = jnp.maximum(natural, jnp.abs(offsets[-1]) / 4)
+            unit = jnp.where(bounded, unit, jnp.maximum(natural, jnp.abs(offsets[-1]) / 4))
         units.append(jnp.broadcast_to(unit, offsets[-1].shape))
     return jnp.concatenate(offsets), jnp.concatenate(units)

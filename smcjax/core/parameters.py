@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from smcjax.core.constraints import Constraint, InitialCovariance, Real
+from smcjax.core.constraints import Constraint, Real
+from smcjax.core.matrices import InitialCovariance
 from smcjax.numerics.arrays import concrete, real
 
 _KEY = "smcjax"

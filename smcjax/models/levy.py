@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from smcjax.core.constraints import Covariance, InitialCovariance
 from smcjax.core.linear import ConditionallyGaussian, sensor_of
+from smcjax.core.matrices import Covariance, InitialCovariance
 from smcjax.core.model import Caveat, Step
 from smcjax.core.parameters import Parameterised, parameter
 from smcjax.models.linear_gaussian import check_shape, remainder_of, unrounded

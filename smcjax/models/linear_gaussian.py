@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from smcjax.core.constraints import Covariance, InitialCovariance
 from smcjax.core.linear import OptimallyGuided
+from smcjax.core.matrices import Covariance, InitialCovariance
 from smcjax.core.model import Step
 from smcjax.core.parameters import parameter
 from smcjax.numerics.compensated import Pair, as_pair

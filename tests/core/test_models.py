@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import smcjax as sj
-from smcjax.core.constraints import Covariance
+from smcjax.core.matrices import Covariance
 from smcjax.core.series import check_schedule
 from tests.exact import assert_mean, joint_gaussian, over_seeds
 from tests.examples import KEY, PLANE

@@ -13,7 +13,6 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.constraints import Interval
 from smcjax.core.coordinates import Coordinates, named_leaves
 from smcjax.core.model import StateSpaceModel
 from smcjax.core.parameters import Declaration
@@ -24,6 +23,10 @@ from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, UNMEASURED, Su
 from smcjax.numerics.arrays import Numbers, check_count, concrete, real
 from smcjax.numerics.compiling import compiled, standard_promotion
 from smcjax.numerics.control import to_device
+
+# A coordinate at its edge still moves the other entries of its parameter a little, as a vanishing
+# probability does those in its row. One that it moves by more standard errors is at the edge too.
+_SWAY = 0.25
 
 
 class FitResult(eqx.Module):
@@ -62,8 +65,9 @@ class FitResult(eqx.Module):
         """How a single fit ended, in words."""
         return describe(int(self._status), itertools.compress(self._names, np.asarray(self._named)))
 
+    @standard_promotion
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
-        """A Wald interval. For a bounded parameter it is formed in unconstrained space."""
+        """A Wald interval for each entry. For a bounded one it is formed on an unbounded scale."""
         if name not in self.parameters:
             raise ValueError(
                 f"no free parameter {name!r}; the fit has {', '.join(self.parameters)}"
@@ -75,10 +79,7 @@ class FitResult(eqx.Module):
             self.standard_errors[name] * statistics.NormalDist().inv_cdf(0.5 + level / 2),
         )
         limits = cast(Declaration, named_leaves(self.model)[name].declaration).constraint
-        if not isinstance(limits, Interval):
-            return value - reach, value + reach
-        free, reach = jax.jvp(limits.unconstrain, (value,), (reach,))
-        return limits.constrain(free - reach), limits.constrain(free + reach)
+        return limits.interval(value, reach)
 
 
 @compiled
@@ -93,10 +94,13 @@ def _in_natural_units(coordinates: Coordinates, summit: Summit) -> tuple:
     estimates, along = jax.linearize(declared, vector)
 
     def error(changes: Array, pinned: Array) -> Array:
-        known = (status == CONVERGED) | ((status == BOUNDARY) & (pinned == 0))
-        return jnp.where(known, jnp.sqrt(jnp.sum(changes**2, axis=0)), jnp.nan)
+        spread = jnp.sqrt(jnp.sum(changes**2, axis=0))
+        inside = jnp.abs(pinned).sum(axis=0) <= _SWAY * spread
+        return jnp.where((status == CONVERGED) | ((status == BOUNDARY) & inside), spread, jnp.nan)
 
-    errors = jax.tree.map(error, jax.vmap(along)(axes.T), along(real(named)))
+    held = jnp.eye(trace.path.shape[1], len(vector)) * real(named)
+    loose = jnp.where(named, 0.0, axes.T)
+    errors = jax.tree.map(error, jax.vmap(along)(loose), jax.vmap(along)(held))
     path = jax.vmap(lambda row: declared(jnp.append(row, vector[len(row) :])))(trace.path)
     return coordinates.model(vector), estimates, errors, path
 

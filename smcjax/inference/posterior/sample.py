@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.coordinates import Coordinates, matching, named_leaves
+from smcjax.core.coordinates import Coordinates, Slot, matching, named_leaves
 from smcjax.core.model import StateSpaceModel, check_model
 from smcjax.core.series import Times
 from smcjax.distributions.adapter import supports
@@ -78,6 +78,22 @@ class _Chains(NamedTuple):
     log_prior: Array
 
 
+def _density(slot: Slot, prior: HasDensity, value: Array) -> Array:
+    """A prior's log-density. One on single entries counts a symmetric matrix's pairs once."""
+    misfit = f"priors[{slot.name!r}] does not fit a parameter of shape {value.shape}"
+    try:
+        terms = jnp.asarray(prior.log_prob(value))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{misfit}: {error}") from error
+    if terms.size > 1 and terms.squeeze().shape not in [
+        value.squeeze().shape[: k + 1] for k in range(value.ndim)
+    ]:
+        raise ValueError(f"{misfit}: its log_prob has shape {terms.shape}")
+    if terms.shape == value.shape:
+        terms = jnp.where(slot.constraint.distinct(value.shape), terms, 0.0)
+    return terms.sum()
+
+
 def _log_prior(coordinates: Coordinates, priors: Priors, vector: Array) -> Array:
     """The prior density of the unconstrained vector."""
     total, values = jnp.zeros(()), coordinates.values(vector)
@@ -87,7 +103,7 @@ def _log_prior(coordinates: Coordinates, priors: Priors, vector: Array) -> Array
             total -= jnp.sum((slot.of(vector) / _WEAK_SD) ** 2) / 2
             continue
         free = slot.of(coordinates.offset + coordinates.units * vector)
-        density = jnp.sum(prior.log_prob(value)) + slot.constraint.log_jacobian(free)
+        density = _density(slot, prior, value) + slot.constraint.log_jacobian(free)
         total += jnp.where(supports(prior, value) & ~jnp.isnan(density), density, -jnp.inf)
     return total
 
@@ -127,13 +143,20 @@ def _adapt(cov: Array, vectors: Array, accepted: Array, weights: Array) -> Array
     )
 
 
+def _mixing(slot: Slot, samples: Array) -> tuple[Array, Array]:
+    """R-hat and the ESS. An entry that cannot vary, as on a correlation's diagonal, has mixed."""
+    r_hat, ess = split_statistics(samples)
+    constant = ~slot.constraint.distinct(r_hat.shape) & (jnp.ptp(samples, axis=(0, 1)) == 0)
+    return jnp.where(constant, 1.0, r_hat), jnp.where(constant, samples.size // ess.size, ess)
+
+
 @compiled
 def _summarise(coordinates: Coordinates, blocks: list[tuple], draws: int) -> Posterior:
     vectors, totals, accepted = (
         jnp.concatenate(parts, axis=1)[:, :draws] for parts in zip(*blocks, strict=True)
     )
     samples = jax.vmap(jax.vmap(lambda vector: coordinates.values(vector)))(vectors)
-    statistics = {name: split_statistics(values) for name, values in samples.items()}
+    statistics = {slot.name: _mixing(slot, samples[slot.name]) for slot in coordinates.slots}
     r_hat, ess = ({name: pair[k] for name, pair in statistics.items()} for k in (0, 1))
     good = [jnp.all((r < _MOST_R_HAT) & (n > _LEAST_ESS)) for r, n in statistics.values()]
     mixed = jnp.all(jnp.array(good)) & jnp.isfinite(totals).all()

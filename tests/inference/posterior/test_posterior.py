@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, stats
 
 import smcjax as sj
-from smcjax.core.constraints import Covariance
+from smcjax.core.matrices import Covariance
 from smcjax.inference.posterior.mixing import split_statistics
 from tests.exact import assert_mean, volatility_answer
 from tests.examples import KEY, VOLATILITY, series
