@@ -25,6 +25,7 @@ from .filters.methods.auxiliary import Auxiliary as Auxiliary
 from .filters.methods.bootstrap import Bootstrap as Bootstrap
 from .filters.methods.coefficients import DensityAssisted as DensityAssisted
 from .filters.methods.coefficients import ImportanceSampled as ImportanceSampled
+from .filters.methods.forward import Forward as Forward
 from .filters.methods.guided import Guided as Guided
 from .filters.methods.kalman import Kalman as Kalman
 from .filters.methods.rao_blackwellised import RaoBlackwellised as RaoBlackwellised

@@ -11,7 +11,7 @@ import pytest
 
 import smcjax as sj
 from smcjax.numerics.philox import PORTABLE
-from tests.examples import KEY, Hidden
+from tests.examples import KEY, Hidden, Regimes
 
 Y, KEYS = np.linspace(-1, 1, 24, dtype="float32").reshape(2, 12), jax.random.split(KEY)
 
@@ -32,6 +32,11 @@ class Jumpy(sj.ConditionallyGaussian):
         return 1.0, 0.0, 0.1
 
 
+class Switching(Regimes):
+    def observation(self, x, step):
+        return sj.Normal(x / self.rate, 0.5)
+
+
 def volatility(sigma):
     return sj.StochasticVolatility(-1.0, 0.9, sigma)
 
@@ -41,6 +46,7 @@ CASES = {
     "Guided": (volatility, sj.Guided(20)),
     "Auxiliary": (lambda s: Hidden(sj.Normal, sigma=s), sj.Auxiliary(20)),
     "Kalman": (lambda s: sj.LinearGaussian(0.8, s, 1.0, 1.0, 0.0, 1.0), sj.Kalman()),
+    "Forward": (lambda s: Switching(s, 4.0), sj.Forward()),
     "RaoBlackwellised": (Jumpy, sj.RaoBlackwellised(20)),
     "SequentialMCMC": (Jumpy, sj.SequentialMCMC(20)),
     "Twisted": (volatility, sj.Twisted(20)),

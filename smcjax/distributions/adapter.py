@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.distributions.base import Distribution, Drawable, HasDensity, Law, any_of, undrawn
+from smcjax.distributions.categorical import Categorical
 from smcjax.distributions.composite import Known, Product
 from smcjax.distributions.normal import MultivariateNormal, Normal
 from smcjax.numerics import random
@@ -74,7 +75,7 @@ class Foreign(Distribution):
         return any_of(_breaches(self.law))
 
     def built_in(self) -> Distribution:
-        """Our own form of one of NumPyro's normal laws; for any other law, itself."""
+        """Our own form of NumPyro's normal and categorical laws; for any other law, itself."""
         law, name = self.law, type(self.law).__name__
         if not type(law).__module__.startswith("numpyro."):
             return self
@@ -82,6 +83,10 @@ class Foreign(Distribution):
             return base
         if name == "MultivariateNormal" and not law.batch_shape:
             return MultivariateNormal(law.loc, law.covariance_matrix)
+        if name == "CategoricalProbs":
+            return Categorical(law.probs)
+        if name == "CategoricalLogits":
+            return Categorical(logits=law.logits)
         return Normal(law.loc, law.scale) if name == "Normal" else self
 
     @standard_promotion

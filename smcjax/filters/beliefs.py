@@ -1,4 +1,4 @@
-"""The two kinds of belief: weighted particles, and a Gaussian."""
+"""The kinds of belief: weighted particles, a list of all the states, and a Gaussian."""
 
 import itertools
 import math
@@ -157,6 +157,10 @@ class Particles(Belief):
 
     def sample(self, model: StateSpaceModel, key: PRNGKeyArray, count: int) -> PyTree:
         return gather(self.particles, self.choose(key, count))
+
+
+class Finite(Particles):
+    """Every value of a finite state, once, weighted by its exact probability."""
 
 
 def normal_expectation(

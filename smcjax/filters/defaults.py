@@ -6,9 +6,11 @@ import numpy as np
 
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel
+from smcjax.filters.beliefs import Finite
 from smcjax.filters.engine import Problem
 from smcjax.filters.method import Method
 from smcjax.filters.methods.bootstrap import Bootstrap
+from smcjax.filters.methods.forward import Forward, count_states
 from smcjax.filters.methods.kalman import Kalman
 from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.methods.twisted import Twisted
@@ -17,6 +19,16 @@ from smcjax.filters.twisting.estimate import obstacle
 
 Job = Literal["filter", "likelihood", "fit", "noisy fit", "posterior"]
 """A filter must be causal. The other jobs have all the data at hand."""
+
+_MOST_STATES = 500  # an exact step costs K^2, which beyond this nears the N K of particles
+
+
+def _is_finite(job: Job, data: Problem) -> bool:
+    """Whether to use `Forward`. A new filter keeps particles, whose history a caller may want."""
+    if job in ("filter", "noisy fit"):
+        return data.start is not None and isinstance(data.start.belief, Finite)
+    count = count_states(data)
+    return count is not None and count <= _MOST_STATES
 
 
 def default_method(
@@ -34,6 +46,8 @@ def default_method(
     if isinstance(model, ConditionallyGaussian) and not model.has_latent:
         return Kalman()
     marginal = isinstance(model, ConditionallyGaussian)  # each particle is a whole Kalman filter
+    if not marginal and data is not None and _is_finite(job, data):
+        return Forward()
     kind: type[ParticleMethod] = RaoBlackwellised if marginal else Bootstrap
     if job in ("likelihood", "fit") and data is not None and obstacle(data) is None:
         kind = Twisted

@@ -12,14 +12,16 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.centring import split_level, warn_of_rounding
 from smcjax.core.frames import labels_of
+from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel, check_model, check_resumes
 from smcjax.core.parameters import check_proper
 from smcjax.core.series import Times, check_observations, check_schedule
 from smcjax.filters import engine
-from smcjax.filters.beliefs import Particles
+from smcjax.filters.beliefs import Finite, Particles
 from smcjax.filters.defaults import Job, default_method
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
+from smcjax.filters.methods.forward import Forward, count_states
 from smcjax.filters.methods.kalman import Kalman
 from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.methods.sequential_mcmc import SequentialMCMC
@@ -32,8 +34,14 @@ from smcjax.numerics.compiling import compiled, standard_promotion
 
 
 def _check_start(start: FilterState, model: StateSpaceModel, method: Method, times: Any) -> None:
+    exact = isinstance(start.belief, Finite)
+    if exact != isinstance(method, Forward):
+        raise ValueError(
+            f"start {'comes' if exact else 'does not come'} from Forward, and the method is "
+            f"{type(method).__name__}: continue with the method that made it"
+        )
     held = len(start.belief.weights.raw) if isinstance(start.belief, Particles) else None
-    if held != method.particles_held:
+    if not exact and held != method.particles_held:
         raise ValueError(
             f"start holds {held or 'no'} particles and the method "
             f"{method.particles_held or 'none'}: continue with the method that made it"
@@ -87,7 +95,11 @@ def pose(
     if start is not None:
         _check_start(start, model, method, times)
     if key is None and start is None and method.random:
-        raise TypeError(f"{type(method).__name__} needs a key, such as key=jax.random.key(0)")
+        finite = not isinstance(model, ConditionallyGaussian) and count_states(data)
+        raise TypeError(
+            f"{type(method).__name__} needs a key, such as key=jax.random.key(0)"
+            + ("; the method Forward() is exact for this model, and needs none" if finite else "")
+        )
     done = 0 if start is None else concrete(start.position.count)
     if done is not None:
         method.check_room(None if start is None else start.belief, int(done) + len(y))
@@ -169,8 +181,9 @@ def run_filter(
     Args:
         model: any state-space model.
         y: one observation a row, with NaN for what is missing.
-        method: the algorithm. By default, the best that the model allows.
-        key: a JAX random key. `Kalman` needs none, and a continued run reuses its own.
+        method: the algorithm. By default, the best that the model allows, except that a finite
+            state gets particles unless you pass `Forward()`.
+        key: a JAX random key. `Kalman` and `Forward` need none; a continued run reuses its own.
         times: the time of each row, as numbers or dates (counted in seconds).
         inputs: an array or a pytree of arrays, with one row a step.
         start: the `state` of an earlier result, to continue from.

@@ -91,7 +91,10 @@ def test_bad_values_are_named(name, value, message):
 
 @pytest.mark.parametrize(
     ("name", "value", "message"),
-    [("probs", [0.5, 0.5, 0.0], "has a probability of 0"), ("corr", np.ones((2, 2)), "is singular")],
+    [
+        ("probs", [0.5, 0.5, 0.0], "has a probability of 0"),
+        ("corr", np.ones((2, 2)), "is singular"),
+    ],
 )
 def test_no_fit_starts_on_an_edge(name, value, message):
     with pytest.raises(ValueError, match=f"{name} {message}"):
@@ -159,6 +162,7 @@ def draws(model, y, priors):
 
 
 @pytest.mark.slow
+@pytest.mark.inside  # NumPyro's LKJ promotes integers
 def test_priors_on_the_natural_scale_have_their_own_moments():
     weights, y = np.array([[1.0, 2.0, 3.0], [4.0, 1.0, 1.0]]), np.array([[0, 2], [0, 1], [2, 1]])
     priors = {

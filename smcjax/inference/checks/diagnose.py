@@ -20,6 +20,7 @@ from smcjax.filters import engine
 from smcjax.filters.beliefs import Gaussian, Particles
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
+from smcjax.filters.methods.kalman import Kalman
 from smcjax.filters.mixture import Mixture
 from smcjax.filters.onward import draw_next, draw_states
 from smcjax.filters.particle import state_law
@@ -137,7 +138,8 @@ def _diagnose(problem: Problem, draws: int) -> Diagnosis:
             memory = (memory or LineageVariance.start(n)).after(
                 event.step.index, info.ancestors, selected, weights
             )
-        scores = _sampled_scores(event, draws) if method.random else _exact_scores(event)
+        gaussian = isinstance(method, Kalman)
+        scores = _exact_scores(event) if gaussian else _sampled_scores(event, draws)
         return memory, (scores, info.ess, jnp.isnan(event.y).all())
 
     run = engine.run(problem, record)
@@ -167,7 +169,8 @@ def diagnose(
     """Score each observation against its prediction from those before.
 
     Args:
-        draws: from each predictive distribution; `Kalman` needs none.
+        draws: from each predictive distribution; `Kalman` needs none. Without a key,
+            `Forward` takes the same draws every time.
 
     The other arguments are those of `run_filter`.
     """

@@ -2,6 +2,7 @@
 
 from typing import ClassVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -17,6 +18,7 @@ from smcjax.filters import engine
 from smcjax.filters.beliefs import Gaussian, Particles
 from smcjax.filters.engine import Event, Problem
 from smcjax.filters.method import Method
+from smcjax.filters.methods.forward import Forward
 from smcjax.filters.methods.kalman import Kalman
 from smcjax.filters.methods.rao_blackwellised import RaoBlackwellised
 from smcjax.filters.methods.twisted import Variational
@@ -26,6 +28,7 @@ from smcjax.filters.twisting.doubts import TRUSTED
 from smcjax.inference.likelihood import UNTWISTED, warn_of_doubt
 from smcjax.inference.smoothing import backward
 from smcjax.inference.smoothing.backward import Trail
+from smcjax.inference.smoothing.finite import finite_smoother
 from smcjax.inference.smoothing.twisted import twisted_trail, variational_smoother
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, check_count, exact_sum, real, replace
@@ -34,6 +37,7 @@ from smcjax.numerics.gaussian import Affine
 from smcjax.numerics.memory import check_history_fits
 
 _LAG = 20
+_DEFAULT_PATHS = 1000  # as many as the default particle method gives
 
 
 class SmoothResult(Tabular):
@@ -44,9 +48,10 @@ class SmoothResult(Tabular):
         paths: draws of the whole path, of shape (path, step, ...).
         distinct_ancestors: how many different particles each step's estimate rests on.
         log_likelihood, ok, failed_at: those of the filter.
+        extras: under `Forward`, the "probabilities" of the states, of shape (step, state).
     """
 
-    columns: ClassVar[tuple[str, ...]] = ("mean", "variance", "distinct_ancestors")
+    columns: ClassVar[tuple[str, ...]] = ("mean", "variance", "distinct_ancestors", "extras")
     mean: PyTree
     variance: PyTree
     paths: PyTree
@@ -54,6 +59,7 @@ class SmoothResult(Tabular):
     log_likelihood: Array
     ok: Array
     failed_at: Array
+    extras: dict[str, Array] = eqx.field(default_factory=dict)
 
 
 def _record(event: Event, whole_states: bool) -> Trail:
@@ -130,6 +136,14 @@ def _smooth(
         bound = jnp.where(failed_at < 0, bound, -jnp.inf)
         return _result(estimates, jnp.ones(len(problem.y), jnp.int32), bound, failed_at), doubt
 
+    if isinstance(problem.method, Forward):
+        lag = _LAG if kind == "fixed-lag" and lag is None else lag
+        estimates, probabilities, run = finite_smoother(problem, lag, count or 100)
+        distinct, failed_at = jnp.ones(len(problem.y), jnp.int32), run.state.failed_at
+        result = _result(estimates, distinct, run.log_likelihood, failed_at)
+        extras = blank_failed(failed_at >= 0, {"probabilities": probabilities})
+        return replace(result, extras=extras), jnp.array(TRUSTED)
+
     kind, n = _choose_kind(problem, kind, lag), problem.method.particles_held or 1
     if problem.method.causal:
         run = engine.run(problem, lambda memory, event: (None, _record(event, kind == "backward")))
@@ -192,7 +206,8 @@ def smooth(
         kind: "backward" (backward simulation; for `Kalman`, Rauch-Tung-Striebel) or
             "fixed-lag". By default the first, if the model has a transition density.
         lag: how many later observations fixed-lag smoothing uses; 20 by default.
-        paths: how many paths to draw; N for backward simulation and otherwise 100.
+        paths: how many paths to draw; N for backward simulation, 1000 where `Forward` is the
+            default, and otherwise 100.
 
     The other arguments are those of `run_filter`.
     """
@@ -209,6 +224,8 @@ def smooth(
     check_history_fits(method.particles_held or 1, len(problem.y), "smooth with fewer particles")
     lag = None if lag is None else check_count("lag", lag, 0)
     paths = None if paths is None else check_count("paths", paths)
+    if paths is None and asked is None and isinstance(method, Forward):
+        paths = _DEFAULT_PATHS
     result, doubt = _smooth(problem, kind, lag, paths)
     warn_of_doubt(asked, doubt, UNTWISTED if method.random else "use Bootstrap instead")
     return replace(result, labels=labels_of(y))
