@@ -18,7 +18,7 @@ class Simulator(eqx.Module):
     """The law of `function(key)`, which returns a state. It has no density.
 
     It serves as `initial` or `transition`. If a built-in law that `function` draws from is out of
-    range, the whole draw fails, unless that was an integer drawn within a JAX loop or map of its own.
+    range, the whole draw fails, unless that was an integer drawn in a JAX loop or map of its own.
     """
 
     function: Callable[[PRNGKeyArray], PyTree]

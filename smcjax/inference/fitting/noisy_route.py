@@ -115,7 +115,7 @@ def fit_noisy(
                 vector, ended = held + found.centre @ others, BOUNDARY
                 covariance = others.T @ found.covariance @ others
         if xp is np and ended != CONVERGED:  # a search that finds no peak may have strayed
-            both = np.stack([vector, near])
+            both = xp.stack([vector, near])
             vector = both[np.argmax(levels_at(objective, keys[4], both))]
         sizes, basis = xp.linalg.eigh(xp.nan_to_num(covariance))
         axes, status = basis * xp.sqrt(xp.abs(sizes)), ended

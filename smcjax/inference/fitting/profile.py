@@ -29,7 +29,7 @@ from smcjax.inference.fitting.surface import find_peak
 from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, Summit
 from smcjax.inference.objective import Objective, cold_marginals, doubt_at, point_at, tails_at
 from smcjax.numerics import random
-from smcjax.numerics.arrays import Numbers, real
+from smcjax.numerics.arrays import Numbers, real, take
 from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.control import is_traced, on_host, over, to_device
 
@@ -150,7 +150,7 @@ class _Slices(eqx.Module):
             def runs(points: Array, first: Array) -> Array:
                 return runs_at(objective, keys[1], start + points @ others, first)
 
-            zero, wanted = 0 * others @ start, cast(Array, True)
+            zero, wanted = cast(Array, np.zeros(len(others))), cast(Array, True)
             return (
                 start
                 + find_peak(runs, zero, objective.steps, wanted, lambda k: None).centre @ others
@@ -189,10 +189,9 @@ def _default_points(slices: _Slices, key: PRNGKeyArray) -> tuple[Array, Array]:
         ]
         if not starts:
             break
-        ends, levels = map(
-            np.concatenate, zip((ends, levels), slices(np.vstack(starts), keys[turn]), strict=False)
-        )
-        ends, levels = (part[np.argsort(ends[:, held])] for part in (ends, levels))
+        more = slices(cast(Array, np.vstack(starts)), keys[turn])
+        both = jax.tree.map(lambda *parts: np.concatenate(parts), (ends, levels), more)
+        ends, levels = take(both, np.argsort(both[0][:, held]))
     return ends, levels
 
 

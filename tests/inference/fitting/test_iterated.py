@@ -114,7 +114,7 @@ def test_what_needs_a_density_or_a_gradient_says_so():
     y, model = series()[:10], Household(0.4, 0.25)
     with pytest.raises((TypeError, ValueError), match="density"):
         sj.smooth(model, y, key=KEY, kind="backward")
-    with pytest.raises(TypeError, match="log_prob|density"):
+    with pytest.raises(TypeError, match=r"log_prob|density"):
         jax.grad(lambda model: sj.log_likelihood(model, y, key=KEY))(model)
     with pytest.raises(TypeError, match="an optimizer needs a gradient"):
         sj.fit(model, y, key=KEY, optimizer=optax.adam(0.1))
