@@ -45,6 +45,7 @@ CASES = {
     "Bootstrap": (volatility, sj.Bootstrap(20)),
     "Guided": (volatility, sj.Guided(20)),
     "Auxiliary": (lambda s: Hidden(sj.Normal, sigma=s), sj.Auxiliary(20)),
+    "QuasiMonteCarlo": (volatility, sj.QuasiMonteCarlo(20)),
     "Kalman": (lambda s: sj.LinearGaussian(0.8, s, 1.0, 1.0, 0.0, 1.0), sj.Kalman()),
     "Forward": (lambda s: Switching(s, 4.0), sj.Forward()),
     "RaoBlackwellised": (Jumpy, sj.RaoBlackwellised(20)),

@@ -6,6 +6,7 @@ import sys
 CASES = (
     "likelihood",
     "bootstrap",
+    "quasi",
     "long_memory",
     "levy",
     "gradients",

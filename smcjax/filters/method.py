@@ -63,6 +63,7 @@ class Method(eqx.Module, Generic[ModelT, BeliefT]):
     random: ClassVar[bool] = True
     differentiable: ClassVar[bool] = True
     causal: ClassVar[bool] = True  # whether a step sees only the observations so far
+    independent: ClassVar[bool] = True  # whether particles move independently, given their parents
 
     @property
     def particles_held(self) -> int | None:

@@ -126,6 +126,10 @@ class ParticleMethod(Method[ModelT, Particles]):
             return self.resampler.resample(key, belief.particles, belief.log_weights)
         scheme = self.resampler if callable(self.resampler) else SCHEMES[self.resampler]
         ancestors = scheme(key, jax.lax.stop_gradient(belief.weights.scaled)).astype(jnp.int32)
+        return self.offspring(belief, ancestors)
+
+    def offspring(self, belief: Particles, ancestors: Array) -> tuple[PyTree, Array, Array]:
+        """What `resample` returns, once the ancestors are chosen."""
         equal = self.gradient.inherit(belief.weights.raw, ancestors) - math.log(self.n)
         return gather(belief.particles, ancestors), equal, ancestors
 

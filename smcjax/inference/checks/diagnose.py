@@ -42,6 +42,7 @@ class Diagnosis(Tabular):
         log_score: the log predictive density; higher is better.
         crps: the continuous ranked probability score of each component; lower is better.
         log_likelihood_variance: between runs with other keys, estimated from this one.
+            NaN for `QuasiMonteCarlo`, as the estimate needs independent moves.
         particles: how many the run had; 0 if it was exact.
     """
 
@@ -56,6 +57,8 @@ class Diagnosis(Tabular):
 
     def particles_for(self, sd: float = 1.0) -> int:
         """Roughly how many particles give the log-likelihood this standard deviation."""
+        if math.isnan(self.log_likelihood_variance):
+            raise ValueError(self.advice)
         return max(math.ceil(self.particles * float(self.log_likelihood_variance) / sd**2), 10)
 
     @property
@@ -73,6 +76,11 @@ class Diagnosis(Tabular):
             return "the run failed, so there is no estimate"
         if not self.particles:
             return "the log-likelihood is exact"
+        if math.isnan(self.log_likelihood_variance):
+            return (
+                "one run cannot tell the log-likelihood's variance, as these particles do not move "
+                "independently; compare runs with several keys"
+            )
         return (
             f"with {self.particles} particles the log-likelihood has a standard deviation near "
             f"{self.log_likelihood_variance**0.5:.2g}; about {self.particles_for(1)} suit "
@@ -127,6 +135,7 @@ def _sampled_scores(event: Event, count: int) -> tuple[Array, Array]:
 @compiled
 def _diagnose(problem: Problem, draws: int) -> Diagnosis:
     method, n = problem.method, problem.method.particles_held
+    n = n if method.independent else None  # lineages would then say nothing
 
     def record(memory: LineageVariance | None, event: Event) -> tuple[PyTree, PyTree]:
         info = event.info
@@ -147,6 +156,7 @@ def _diagnose(problem: Problem, draws: int) -> Diagnosis:
     size = method.n if isinstance(method, HasSampleSize) else 0
     # Without lineages, each step's proposals are independent of those before.
     variance = run.memory.total if n else jnp.sum(1 / ess - 1 / size) if size else real(0.0)
+    variance = variance if method.independent else real(jnp.nan)
     pit, crps = blank_failed(run.failed, scores)
     diffuse = jnp.isnan(scores[0]).reshape(len(ess), -1).all(axis=1) & (run.log_increments == 0)
     log_score = jnp.where(missing | diffuse, jnp.nan, run.log_increments)
