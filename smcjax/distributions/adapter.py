@@ -149,11 +149,13 @@ def draw_each(
     key: PRNGKeyArray,
     count: int,
     pathwise: bool = True,
+    noise: PyTree = None,
 ) -> tuple[PyTree, Array]:
     """Draw from `law_of(given[i])` for each of `count` particles; `given` may be None.
 
     Returns the values and their log-weights: zeros that carry the score terms of
-    `Distribution.draw`, or plus infinity where a law is out of range.
+    `Distribution.draw`, or plus infinity where a law is out of range. The `noise` of all
+    the draws comes from `key`, unless it is given.
     """
 
     def one(x: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
@@ -161,5 +163,6 @@ def draw_each(
         value, score = law.draw(noise, pathwise)
         return value, jnp.where(law.out_of_range() | undrawn(value), jnp.inf, tangent_only(score))
 
-    noise = adapt(law_of(take(given, 0))).noise(key, (count,))
+    if noise is None:
+        noise = adapt(law_of(take(given, 0))).noise(key, (count,))
     return jax.vmap(one)(given, noise)

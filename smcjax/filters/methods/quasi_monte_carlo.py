@@ -5,6 +5,10 @@ picks its parent, and the others move it. Here the points are a lattice, and the
 sorted, so that nearby points make nearby particles. The first coordinates are (i + U) / n,
 which is systematic resampling. The lattice's shift is independent of U and of the order, so
 each move by itself has the model's law, and the likelihood stays unbiased.
+
+What error is left comes from the tails, where points are few and the inverse distribution
+functions are steep. So both the parents and the noise are drawn wider than their laws, and
+weighted back. The integrand then fades at the edges of the cube, which is what a lattice needs.
 """
 
 import math
@@ -14,12 +18,13 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.capabilities import HasLinearMemory
 from smcjax.core.linear import ConditionallyGaussian
-from smcjax.core.model import StateSpaceModel
-from smcjax.distributions.adapter import Foreign, adapt
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.distributions.adapter import Foreign, adapt, draw_each
 from smcjax.distributions.base import Distribution, Law
 from smcjax.distributions.composite import Known, Product
 from smcjax.distributions.gaussian_form import flatten
@@ -28,12 +33,17 @@ from smcjax.distributions.student import StudentT
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.methods.bootstrap import Bootstrap
 from smcjax.filters.resampling import systematic
-from smcjax.numerics.arrays import gather, replace
+from smcjax.numerics.arrays import gather, replace, take, tangent_only
 from smcjax.numerics.lattice import lattice_normal
+from smcjax.numerics.linalg import row_sums
 from smcjax.numerics.ordering import curve_order
-from smcjax.numerics.random import Shape
 
 _MOST_DIMENSIONS = 4  # beyond this, the gain no longer pays for the sort
+# The share of a normal law's precision that widening takes away, in one dimension. More dimensions
+# get less, as uneven weights cost more there. Measured on linear and volatility models.
+_NOISE_TILT = 0.55
+_PARENT_TILT = 0.6
+_REACH = 4.0  # standard deviations; parents further out gain no more, so heavy tails are safe
 _NORMAL_NOISE = (Normal, MultivariateNormal, StudentT)
 """The laws whose `noise` is nothing but independent standard normals."""
 
@@ -60,30 +70,23 @@ def _noise_shapes(law: Distribution, key: PRNGKeyArray) -> PyTree:
     return None if isinstance(law, Known) else jax.eval_shape(lambda: law.noise(key, ()))
 
 
-class _OnLattice(Distribution):
-    """A law whose draws, taken together, are evenly spread."""
+def _lattice_noise(law: Distribution, key: PRNGKeyArray, n: int) -> tuple[PyTree, Array]:
+    """Widened noise for n draws, and the log-weights that make up for the widening."""
+    shapes, structure = jax.tree.flatten(_noise_shapes(law, key))
+    ends = np.cumsum([shape.size for shape in shapes])
+    normals, variance = lattice_normal(key, n, int(ends[-1])), 1 / (1 - _NOISE_TILT / ends[-1])
+    log_weights = row_sums(math.log(variance) - float(variance - 1) * normals.T**2) / 2
+    parts = zip(jnp.split(normals * math.sqrt(variance), ends[:-1]), shapes, strict=True)
+    noise = [rows.T.reshape(n, *shape.shape) for rows, shape in parts]
+    return structure.unflatten(noise), log_weights
 
-    law: Distribution
 
-    def noise(self, key: PRNGKeyArray, batch: Shape) -> PyTree:
-        if (size := jax.eval_shape(lambda: flatten(self.law.sample(key))).size) > _MOST_DIMENSIONS:
-            raise _refusal(f"its state has {size} numbers, and at most {_MOST_DIMENSIONS} suit it")
-        shapes, structure = jax.tree.flatten(_noise_shapes(self.law, key))
-        rows = lattice_normal(key, math.prod(batch), sum(shape.size for shape in shapes))
-        parts = []
-        for shape in shapes:
-            parts.append(rows[: shape.size].T.reshape(batch + shape.shape))
-            rows = rows[shape.size :]
-        return structure.unflatten(parts)
-
-    def transform(self, noise: PyTree) -> PyTree:
-        return self.law.transform(noise)
-
-    def log_prob(self, x: PyTree) -> Array:
-        return self.law.log_prob(x)
-
-    def draw(self, noise: PyTree, pathwise: bool) -> tuple[PyTree, Array]:
-        return self.law.draw(noise, pathwise)
+def _standardised(belief: Particles) -> Float[Array, "n d"]:
+    """The states, with each component at mean 0 and variance 1. What is not finite becomes 0."""
+    points = jax.vmap(flatten)(belief.particles)
+    points -= belief.weights.average(points)[None]
+    points *= jax.lax.rsqrt(belief.weights.average(points**2))[None]
+    return jnp.where(jnp.isfinite(points), points, 0.0)
 
 
 class QuasiMonteCarlo(Bootstrap):
@@ -112,13 +115,30 @@ class QuasiMonteCarlo(Bootstrap):
     def draw(
         self, law_of: Callable[[PyTree], Law], parents: PyTree, key: PRNGKeyArray
     ) -> tuple[PyTree, Array]:
-        return super().draw(lambda x: _OnLattice(_served(adapt(law_of(x)))), parents, key)
+        def served(x: PyTree) -> Distribution:
+            return _served(adapt(law_of(x)))
 
-    def resample(self, belief: Particles, key: PRNGKeyArray) -> tuple[PyTree, Array, Array]:
+        law = served(take(parents, 0))
+        if (size := jax.eval_shape(lambda: flatten(law.sample(key))).size) > _MOST_DIMENSIONS:
+            raise _refusal(f"its state has {size} numbers, more than {_MOST_DIMENSIONS}")
+        noise, widening = _lattice_noise(law, key, self.n)
+        moved, log_weights = draw_each(served, parents, key, self.n, self.gradient.pathwise, noise)
+        return moved, log_weights + widening
+
+    def select(
+        self, model: StateSpaceModel, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[PyTree, Array, Array]:
         held = jax.lax.stop_gradient(belief)
-        points = jax.vmap(flatten)(held.particles)
-        points -= held.weights.average(points)[None]
-        variance = held.weights.average(points**2)
-        order = curve_order(points * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1.0))[None])
-        ancestors = gather(order, systematic(key, gather(held.weights.scaled, order)))
-        return self.offspring(belief, ancestors)
+        points = _standardised(held)
+        order = curve_order(points)
+        radius = jnp.minimum(row_sums(points**2), _REACH**2)
+        favour = jnp.exp(_PARENT_TILT / points.shape[1] ** 1.25 * radius / 2)
+        ancestors = gather(order, systematic(key, gather(held.weights.scaled * favour, order)))
+        parents, log_weights, _ = self.offspring(belief, ancestors)
+        log_weights += jnp.log(held.weights.average(favour) / gather(favour, ancestors))
+        # The inherited derivatives must cancel under these weights, not under equal ones.
+        log_weights -= tangent_only(jax.nn.logsumexp(log_weights))
+        # The weights of a step with no observation sum to 1 only on average. The engine counts
+        # that step as exactly 1, so the estimate is unbiased only if this one takes up the rest.
+        owed = jnp.where(jnp.isnan(step.previous).all(), held.weights.log_total, 0.0)
+        return parents, log_weights + owed, ancestors
