@@ -14,7 +14,7 @@ $(VENV)/.dev: $(VENV)/.base
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet smcx==2.1.0 cuthbert==0.1.1
+	$(BIN)/python -m pip install --quiet smcx==2.1.0 cuthbert==0.1.1 pypomp==1.1.0
 	touch $@
 
 # particles pins NumPy below 2, which JAX does not accept.

@@ -7,6 +7,7 @@ CASES = (
     "likelihood",
     "bootstrap",
     "quasi",
+    "epidemic",
     "long_memory",
     "levy",
     "gradients",

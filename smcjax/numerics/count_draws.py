@@ -6,21 +6,21 @@ floats no longer hold every integer. One that cannot be made, or held, is `no_dr
 """
 
 import itertools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from smcjax.numerics import loops, random
-from smcjax.numerics.count_densities import log_binomial, log_poisson
+from smcjax.numerics.count_densities import log_poisson
 from smcjax.numerics.random import no_draw
+from smcjax.numerics.rejection import Attempt, Words, first_accepted, in_bulk
 from smcjax.numerics.saddle import less_product
 
-Words = tuple[Array, Array]
-
 _SMALL = 10.0
-_MOST_TRIALS = 128  # each succeeds two times in three, or more
 
 
 def _limit() -> float:
@@ -41,34 +41,51 @@ def _invert(word: Array, ratio: Callable[[int], Array]) -> Array:
     return sum(((level < tail).astype(u.dtype) for tail in tails), jnp.zeros_like(u))
 
 
-def first_accepted(
-    words: Words, known: Array, attempt: Callable[[Array, Array], tuple[Array, Array]]
+def _log_term(x: Array, mean: Array, excess: Array) -> Array:
+    """log(sqrt(2 pi mean) Poisson(x; mean)), given `excess` = x - mean, for a mean of 10 or more.
+
+    In single precision it uses each quotient and logarithm once, so XLA makes one kernel of it.
+    """
+    if x.dtype != jnp.float32:
+        value = log_poisson(x, mean, excess) + jnp.log(2 * math.pi * mean) / 2
+        return jnp.where(x >= 0, value, -jnp.inf)
+    y, excess, inverse = x + 1, excess + 1, 1 / mean
+    t, square = excess * inverse, y * y
+    series: Any = 0.0
+    for k in range(10, 1, -1):  # of ((1 + t) log(1 + t) - t) / t^2
+        series = 1 / (k * (k - 1)) - series * t
+    near = jnp.abs(t) < 0.2
+    value = jnp.where(near, -excess * t * series, excess)
+    value += jnp.where(near, 0.5, 0.5 - y) * jnp.log(y * inverse)
+    # The error of Stirling's formula, by five terms of Stieltjes' continued fraction.
+    top = (square + 1.78951049) * square + 0.25528916
+    stirling = top / (12 * y * ((square + 1.82284382) * square + 0.30652681))
+    value -= jnp.where(x == 0, 1 - math.log(2 * math.pi) / 2, stirling)
+    return jnp.where(x >= 0, value, -jnp.inf)
+
+
+def _transformed(u: Array, v: Array, a: Array, b: Array, centre: Array) -> tuple[Array, Array]:
+    """An offset from Hormann's hat, and a height under the hat there."""
+    edge = 0.5 - jnp.abs(u - 0.5)
+    return jnp.floor((2 * a / edge + b) * (u - 0.5) + centre), v * edge**2 / (a + b * edge**2)
+
+
+def _offsets(
+    words: Words,
+    small: Array,
+    ratio: Callable[[int], Array],
+    attempt: Attempt,
+    parameters: Callable[[], tuple],
 ) -> Array:
-    """Fill the NaNs of `known`. `attempt` turns two uniforms into a value and its acceptance."""
-
-    def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        trial, found = carry
-        value, accept = attempt(*(random.uniform_at(word, trial) for word in words))
-        return trial + 1, jnp.where(jnp.isnan(found) & accept, value, found)
-
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return jnp.isnan(carry[1]).any() & (carry[0] <= _MOST_TRIALS)
-
-    return loops.while_loop(unfinished, again, (jnp.ones((), jnp.uint32), known))[1]
-
-
-def _reject(
-    words: Words, known: Array, hat: tuple[Array, ...], log_mass: Callable[[Array], Array]
-) -> Array:
-    """Fill the NaNs of `known` with offsets, whose law is `log_mass`."""
-    a, b, centre, log_height = hat
-
-    def attempt(u: Array, v: Array) -> tuple[Array, Array]:
-        slope = a / (0.5 - jnp.abs(u - 0.5))
-        offset = jnp.floor((2 * slope + b) * (u - 0.5) + centre)
-        return offset, jnp.log(v / (slope**2 / a + b)) + log_height < log_mass(offset)
-
-    return first_accepted(words, known, attempt)
+    """Invert where the mean is `small`, and reject elsewhere. What no element needs is skipped."""
+    known = loops.cond(
+        small.any(),
+        lambda: jnp.where(small, _invert(words[0], ratio), jnp.nan),
+        lambda: jnp.full(small.shape, jnp.nan, float),
+    )
+    return loops.cond(
+        small.all(), lambda x: x, lambda x: first_accepted(attempt, x, words, parameters()), known
+    )
 
 
 def _whole(origin: Array, offset: Array, valid: Array) -> Array:
@@ -76,47 +93,61 @@ def _whole(origin: Array, offset: Array, valid: Array) -> Array:
     return jnp.where(held, origin.astype(int) + offset.astype(int), no_draw(int))
 
 
-@jax.jit
+def _try_poisson(u: Array, v: Array, parameters: tuple) -> tuple[Array, Array]:
+    rate, b, height = parameters
+    origin = jnp.floor(rate)
+    fraction = rate - origin
+    offset, level = _transformed(u, v, 0.02483 * b - 0.059, b, fraction + 0.43)
+    return offset, jnp.log(level * height) < _log_term(origin + offset, rate, offset - fraction)
+
+
+@in_bulk
 def poisson(words: Words, rate: Array, valid: Array) -> Array:
     """A count for each rate. All arguments have one shape."""
     valid &= rate < _limit()
-    rate = jnp.where(valid, rate, 0.0)
-    small = rate < _SMALL
-    origin = jnp.where(small, 0.0, jnp.floor(rate))
-    fraction = rate - origin
+    small = (rate < _SMALL) | ~valid
 
-    def log_mass(offset: Array) -> Array:
-        x = origin + offset
-        return jnp.where(x >= 0, log_poisson(x, rate, offset - fraction), -jnp.inf)
+    def parameters() -> tuple:
+        b = 0.931 + 2.53 * jnp.sqrt(rate)
+        return rate, b, (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(2 * math.pi * rate)
 
-    b = 0.931 + 2.53 * jnp.sqrt(rate)
-    hat = (0.02483 * b - 0.059, b, fraction + 0.43, jnp.log(1.1239 + 1.1328 / (b - 3.4)))
-    known = jnp.where(small, _invert(words[0], lambda k: rate * (1 / (k + 1))), jnp.nan)
-    return _whole(origin, _reject(words, known, hat, log_mass), valid)
+    offset = _offsets(words, small, lambda k: rate * (1 / (k + 1)), _try_poisson, parameters)
+    return _whole(jnp.where(small, 0.0, jnp.floor(rate)), offset, valid)
 
 
-@jax.jit
+def _log_binomial(offset: Array, n: Array, p: Array, fraction: Array) -> Array:
+    """Up to a constant: two Poisson counts that are known to sum to n."""
+    origin, excess = jnp.floor(n * p), offset - fraction
+    successes = _log_term(origin + offset, n * p, excess)
+    return successes + _log_term(n - origin - offset, n * (1 - p), -excess)
+
+
+def _try_binomial(u: Array, v: Array, parameters: tuple) -> tuple[Array, Array]:
+    n, p, fraction, b, log_height = parameters
+    offset, level = _transformed(u, v, 0.0248 * b + 0.01 * p - 0.0873, b, fraction + 0.5)
+    return offset, jnp.log(level) + log_height < _log_binomial(offset, n, p, fraction)
+
+
+@in_bulk
 def binomial(words: Words, n: Array, spare: Array, probs: Array, valid: Array) -> Array:
     """Successes in n + `spare` trials. All arguments have one shape."""
     valid &= n * probs < _limit()
-    n, spare, probs = (jnp.where(valid, part, 0.0) for part in (n, spare, probs))
     p = jnp.minimum(probs, 1 - probs)  # the rarer outcome is the one drawn
-    small = n * p < _SMALL
+    small = (n * p < _SMALL) | ~valid
+
+    def parameters() -> tuple:
+        fraction = spare * p - less_product(jnp.floor(n * p), n, p)
+        sd = jnp.sqrt(n * p * (1 - p))
+        b = 1.15 + 2.53 * sd
+        at_mode = _log_binomial(jnp.floor(fraction + p), n, p, fraction)
+        return n, p, fraction, b, jnp.log((2.83 + 5.1 / b) * sd) + at_mode
+
+    odds = p / (1 - p)
+    offset = _offsets(
+        words, small, lambda k: (n - k) * odds * (1 / (k + 1)), _try_binomial, parameters
+    )
     origin = jnp.where(small, 0.0, jnp.floor(n * p))
-    fraction = spare * p - less_product(origin, n, p)
     others = n - origin
-
-    def log_mass(offset: Array) -> Array:
-        x, rest = origin + offset, others - offset
-        value = log_binomial(x, n, p, rest, offset - fraction)
-        return jnp.where((x >= 0) & (rest >= 0), value, -jnp.inf)
-
-    sd, odds = jnp.sqrt(n * p * (1 - p)), p / (1 - p)
-    b = 1.15 + 2.53 * sd
-    log_height = jnp.log((2.83 + 5.1 / b) * sd) + log_mass(jnp.floor(fraction + p))
-    hat = (0.0248 * b + 0.01 * p - 0.0873, b, fraction + 0.5, log_height)
-    inverted = _invert(words[0], lambda k: (n - k) * odds * (1 / (k + 1)))
-    offset = _reject(words, jnp.where(small, inverted, jnp.nan), hat, log_mass)
     lost = (n - others) - origin + spare
     flip = probs > 0.5
     return _whole(jnp.where(flip, others, origin), jnp.where(flip, lost - offset, offset), valid)
