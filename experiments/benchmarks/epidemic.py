@@ -30,17 +30,8 @@ def reports() -> np.ndarray:
             return 1.0 * rng.negative_binomial(DISPERSION, 1 / (1 + rho * recovered / DISPERSION))
 
 
-class Simulator:
-    """A law that can only be drawn from."""
-
-    def __init__(self, sample: Any) -> None:
-        self.sample = sample
-
-    def log_prob(self, x: Any) -> float:
-        return 0.0
-
-
-def ours(n: int) -> Work:
+def ours(n: int, split: bool = False) -> Work:
+    """With `split`, each of a day's two draws has a law and a key of its own."""
     import jax
     import jax.numpy as jnp
 
@@ -55,16 +46,18 @@ def ours(n: int) -> Work:
             return self.transition((jnp.round(self.eta * PEOPLE).astype(int), 1, 0), step)
 
         def transition(self, x: tuple, step: sj.Step) -> Any:
-            def day(x: tuple, key: jax.Array) -> tuple:
-                (s, i, recovered), keys = x, jax.random.split(key)
-                ill = sj.Binomial(s, -jnp.expm1(-self.beta * i / (DAYS * PEOPLE))).sample(keys[0])
-                well = sj.Binomial(i, RECOVERY).sample(keys[1])
-                return (s - ill, i + ill - well, recovered + well), None
+            def day(x: tuple, k: jax.Array, key: jax.Array) -> tuple:
+                s, i, recovered = x
+                infection = -jnp.expm1(-self.beta * i / (DAYS * PEOPLE))
+                if split:
+                    keys = jax.random.split(key)
+                    ill = sj.Binomial(s, infection).sample(keys[0])
+                    well = sj.Binomial(i, RECOVERY).sample(keys[1])
+                else:
+                    ill, well = sj.Binomial([s, i], [infection, RECOVERY]).sample(key)
+                return s - ill, i + ill - well, recovered + well
 
-            def week(key: jax.Array) -> tuple:
-                return jax.lax.scan(day, (x[0], x[1], 0), jax.random.split(key, DAYS))[0]
-
-            return Simulator(week)
+            return sj.Simulator.substeps(day, (x[0], x[1], 0), DAYS)
 
         def observation(self, x: tuple, step: sj.Step) -> sj.NegativeBinomial:
             return sj.NegativeBinomial(self.rho * x[2], DISPERSION)

@@ -26,7 +26,7 @@ def _split(count: Numbers) -> tuple[Array, Array]:
         count = jnp.asarray(count)
         if not jnp.issubdtype(count.dtype, jnp.integer):
             return rounded, jnp.zeros_like(rounded)
-        low = count % 2048 if count.dtype.itemsize > 2 else count
+        low = count & 2047 if count.dtype.itemsize > 2 else count
         return rounded, real(count - low) - rounded + real(low)
     host = np.nan_to_num(host.astype(float), posinf=0, neginf=0)
     return rounded, real(np.round(host - host.astype(rounded.dtype)))

@@ -70,21 +70,25 @@ def _transformed(u: Array, v: Array, a: Array, b: Array, centre: Array) -> tuple
     return jnp.floor((2 * a / edge + b) * (u - 0.5) + centre), v * edge**2 / (a + b * edge**2)
 
 
-def _offsets(
+def _counts(
     words: Words,
     small: Array,
     ratio: Callable[[int], Array],
     attempt: Attempt,
     parameters: Callable[[], tuple],
+    count: Callable[[Array], Array],
 ) -> Array:
-    """Invert where the mean is `small`, and reject elsewhere. What no element needs is skipped."""
+    """Invert where the mean is `small`, and reject elsewhere. What no element needs is skipped.
+
+    `count` turns offsets into counts. Within the branches, it is not repeated for each use.
+    """
     known = loops.cond(
         small.any(),
         lambda: jnp.where(small, _invert(words[0], ratio), jnp.nan),
         lambda: jnp.full(small.shape, jnp.nan, float),
     )
     return loops.cond(
-        small.all(), lambda x: x, lambda x: first_accepted(attempt, x, words, parameters()), known
+        small.all(), count, lambda x: count(first_accepted(attempt, x, words, parameters())), known
     )
 
 
@@ -111,8 +115,10 @@ def poisson(words: Words, rate: Array, valid: Array) -> Array:
         b = 0.931 + 2.53 * jnp.sqrt(rate)
         return rate, b, (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(2 * math.pi * rate)
 
-    offset = _offsets(words, small, lambda k: rate * (1 / (k + 1)), _try_poisson, parameters)
-    return _whole(jnp.where(small, 0.0, jnp.floor(rate)), offset, valid)
+    def count(offset: Array) -> Array:
+        return _whole(jnp.where(small, 0.0, jnp.floor(rate)), offset, valid)
+
+    return _counts(words, small, lambda k: rate * (1 / (k + 1)), _try_poisson, parameters, count)
 
 
 def _log_binomial(offset: Array, n: Array, p: Array, fraction: Array) -> Array:
@@ -133,7 +139,7 @@ def binomial(words: Words, n: Array, spare: Array, probs: Array, valid: Array) -
     """Successes in n + `spare` trials. All arguments have one shape."""
     valid &= n * probs < _limit()
     p = jnp.minimum(probs, 1 - probs)  # the rarer outcome is the one drawn
-    small = (n * p < _SMALL) | ~valid
+    small, odds = (n * p < _SMALL) | ~valid, p / (1 - p)
 
     def parameters() -> tuple:
         fraction = spare * p - less_product(jnp.floor(n * p), n, p)
@@ -142,12 +148,13 @@ def binomial(words: Words, n: Array, spare: Array, probs: Array, valid: Array) -
         at_mode = _log_binomial(jnp.floor(fraction + p), n, p, fraction)
         return n, p, fraction, b, jnp.log((2.83 + 5.1 / b) * sd) + at_mode
 
-    odds = p / (1 - p)
-    offset = _offsets(
-        words, small, lambda k: (n - k) * odds * (1 / (k + 1)), _try_binomial, parameters
-    )
-    origin = jnp.where(small, 0.0, jnp.floor(n * p))
-    others = n - origin
-    lost = (n - others) - origin + spare
-    flip = probs > 0.5
-    return _whole(jnp.where(flip, others, origin), jnp.where(flip, lost - offset, offset), valid)
+    def count(offset: Array) -> Array:
+        origin = jnp.where(small, 0.0, jnp.floor(n * p))
+        others, flip = n - origin, probs > 0.5
+        offset = jnp.where(flip, (n - others) - origin + spare - offset, offset)
+        return _whole(jnp.where(flip, others, origin), offset, valid)
+
+    def ratio(k: int) -> Array:
+        return (n - k) * odds * (1 / (k + 1))
+
+    return _counts(words, small, ratio, _try_binomial, parameters, count)

@@ -115,19 +115,35 @@ def normal(key: PRNGKeyArray, shape: Shape = ()) -> Array:
     return draws.reshape(-1)[:count].reshape(shape)
 
 
-def words(key: PRNGKeyArray, shape: Shape = ()) -> tuple[Array, Array]:
-    """Two arrays of random words, as wide as a float, to seed `uniform_at`."""
-    if jnp.result_type(float) == jnp.float32:
-        first, second = (_bits(key, row, math.prod(shape)).reshape(shape) for row in (0, 1))
-    else:
-        first, second = jax.random.bits(_recast(key, "philox4x32"), (2, *shape), jnp.uint64)
-    return first, second
-
-
 _MIXERS = {  # MurmurHash3's finalisers: a stride, two multipliers and three shifts
     4: (0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35, 16, 13, 16),
     8: (0x9E3779B97F4A7C15, 0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53, 33, 33, 33),
 }
+
+
+def _mix(word: Array, index: Array | int) -> Array:
+    stride, first, second, *shifts = np.array(_MIXERS[word.dtype.itemsize], word.dtype)
+    word += jnp.asarray(index).astype(word.dtype) * stride
+    word = (word ^ (word >> shifts[0])) * first
+    word = (word ^ (word >> shifts[1])) * second
+    return word ^ (word >> shifts[2])
+
+
+def words(key: PRNGKeyArray, shape: Shape = ()) -> tuple[Array, Array]:
+    """Two arrays of random words, as wide as a float, to seed `uniform_at`.
+
+    Feistel rounds scramble the key, and then its sum with each position. Unlike Philox, they
+    stay SIMD code when each particle has a key of its own.
+    """
+    if jnp.result_type(float) != jnp.float32:
+        first, second = jax.random.bits(_recast(key, "philox4x32"), (2, *shape), jnp.uint64)
+        return first, second
+    first, second = jax.random.key_data(key)
+    for turn in range(1, 7):
+        if turn == 4:
+            second += jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        first, second = second, first ^ _mix(second, turn)
+    return first, second
 
 
 def uniform_at(word: Array, index: Array | int) -> Array:
@@ -136,11 +152,6 @@ def uniform_at(word: Array, index: Array | int) -> Array:
     The mixing is one to one, so each is exactly as uniform as the word. It suits a rejection
     loop, which cannot know how many it will need.
     """
-    stride, first, second, *shifts = np.array(_MIXERS[word.dtype.itemsize], word.dtype)
-    word += jnp.asarray(index).astype(word.dtype) * stride
-    word = (word ^ (word >> shifts[0])) * first
-    word = (word ^ (word >> shifts[1])) * second
-    word ^= word >> shifts[2]
     floats = jnp.finfo(jnp.result_type(float))
-    whole = (word >> 1).astype(f"int{floats.bits}").astype(floats.dtype)
+    whole = (_mix(word, index) >> 1).astype(f"int{floats.bits}").astype(floats.dtype)
     return jnp.minimum((whole + 0.5) * 2.0 ** (1 - floats.bits), 1 - floats.epsneg)

@@ -33,14 +33,16 @@ def in_bulk(function: Callable[..., Array]) -> Callable[..., Array]:
     @jax.custom_batching.custom_vmap
     def whole(*arguments: PyTree) -> Array:
         with loops.varying_like(arguments):
-            return function(*arguments)
+            flat = jax.tree.map(jnp.ravel, arguments)  # a short last axis would not vectorise
+            return function(*flat).reshape(jax.tree.leaves(arguments)[0].shape)
 
     @whole.def_vmap
     def _(size: int, batched: list, *arguments: PyTree) -> tuple[Array, bool]:
         def spread(x: Array, has_axis: bool) -> Array:
-            return x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
+            x = x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
+            return jnp.moveaxis(x, 0, -1)  # so that each component is one run in memory
 
-        return call(*jax.tree.map(spread, list(arguments), batched)), True
+        return jnp.moveaxis(call(*jax.tree.map(spread, list(arguments), batched)), -1, 0), True
 
     call = jax.jit(functools.wraps(function)(lambda *arguments: whole(*arguments)))
     return call
@@ -54,7 +56,7 @@ def _try(attempt: Attempt, trial: Array, words: Words, parameters: PyTree) -> Ar
 
 def _waiting(found: Array) -> Array:
     """For each group, a bit for each member that is still NaN."""
-    rows = jnp.pad(found.ravel(), (0, -found.size % _GROUP)).reshape(_GROUP, -1)
+    rows = jnp.pad(found, (0, -found.size % _GROUP)).reshape(_GROUP, -1)
     bits = (jnp.where(jnp.isnan(rows[k]), np.int32(1 << k), np.int32(0)) for k in range(_GROUP))
     return functools.reduce(jnp.bitwise_or, bits)
 
@@ -66,8 +68,12 @@ def _finish(attempt: Attempt, first: Array, found: Array, given: tuple[Words, Py
         waiting, trial, found = carry
         row = jax.lax.population_count(~waiting & (waiting - 1))  # 32 if none is waiting
         index = row * len(row) + jnp.arange(len(row), dtype=row.dtype)
-        own = jax.tree.map(lambda x: x.ravel().at[index].get(mode="clip"), given)
-        value = _try(attempt, trial, *own)
+        own = jax.tree.map(lambda x: x.at[index].get(mode="clip"), given)
+        # XLA fuses nothing across a branch. Without one it would repeat the attempt for each
+        # use of the value, and the gathers would make scalar code of it.
+        value = loops.cond(
+            waiting.any(), lambda: _try(attempt, trial, *own), lambda: found[: len(row)]
+        )
         stay = jnp.isnan(value) & (trial < _MOST_TRIALS)
         return (
             jnp.where(stay, waiting, waiting & (waiting - 1)),
@@ -76,12 +82,12 @@ def _finish(attempt: Attempt, first: Array, found: Array, given: tuple[Words, Py
         )
 
     waiting = _waiting(found)
-    start = waiting, jnp.broadcast_to(first, waiting.shape), found.ravel()
-    return loops.while_loop(lambda carry: carry[0].any(), again, start)[2].reshape(found.shape)
+    start = waiting, jnp.broadcast_to(first, waiting.shape), found
+    return loops.while_loop(lambda carry: carry[0].any(), again, start)[2]
 
 
 def first_accepted(attempt: Attempt, known: Array, words: Words, parameters: PyTree) -> Array:
-    """Fill the NaNs of `known` with accepted values. All arrays have one shape."""
+    """Fill the NaNs of `known` with accepted values. All arrays are vectors of one length."""
     # Gathering from a batch that is spread over devices would copy it to each.
     grouped = known.size >= _LEAST_GROUPED and jax.device_count() == 1
 
