@@ -15,6 +15,8 @@ from .distributions.categorical import Categorical as Categorical
 from .distributions.counts import Binomial as Binomial
 from .distributions.counts import NegativeBinomial as NegativeBinomial
 from .distributions.counts import Poisson as Poisson
+from .distributions.gamma import Gamma as Gamma
+from .distributions.multinomial import Multinomial as Multinomial
 from .distributions.normal import MultivariateNormal as MultivariateNormal
 from .distributions.normal import Normal as Normal
 from .distributions.simulator import Simulator as Simulator

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.distributions.base import Distribution, Drawable, HasDensity, Law, any_of, undrawn
@@ -37,6 +38,21 @@ def _breaches(law: Any) -> Iterator[Array]:
         yield (value < low) | (value > high)
         if "Integer" in type(rule).__name__:
             yield value > jnp.floor(value)
+
+
+def _normal_vectors(law: Any) -> tuple[Array, Array] | None:
+    """The means and covariances of NumPyro's multivariate normal, or of any batch of them."""
+    name = type(law).__name__
+    if name == "MultivariateNormal" and hasattr(law, "covariance_matrix"):
+        loc, cov = real(law.loc), real(law.covariance_matrix)
+    elif name in ("Independent", "ExpandedDistribution") and (
+        base := _normal_vectors(law.base_dist)
+    ):
+        loc, cov = base
+    else:
+        return None
+    shape = (*getattr(law, "batch_shape", ()), *getattr(law, "event_shape", cov.shape[-1:]))
+    return jnp.broadcast_to(loc, shape), jnp.broadcast_to(cov, (*shape, shape[-1]))
 
 
 class Foreign(Distribution):
@@ -75,14 +91,18 @@ class Foreign(Distribution):
         return any_of(_breaches(self.law))
 
     def built_in(self) -> Distribution:
-        """Our own form of NumPyro's normal and categorical laws; for any other law, itself."""
+        """Our own form of NumPyro's normal and categorical laws; for any other law, itself.
+
+        A batch of normal vectors becomes one long vector.
+        """
         law, name = self.law, type(self.law).__name__
         if not type(law).__module__.startswith("numpyro."):
             return self
         if name == "Independent" and isinstance(base := Foreign(law.base_dist).built_in(), Normal):
             return base
-        if name == "MultivariateNormal" and not law.batch_shape:
-            return MultivariateNormal(law.loc, law.covariance_matrix)
+        if vectors := _normal_vectors(law):
+            loc, cov = vectors
+            return MultivariateNormal(loc.ravel(), block_diag(*cov.reshape(-1, *cov.shape[-2:])))
         if name == "CategoricalProbs":
             return Categorical(law.probs)
         if name == "CategoricalLogits":
@@ -94,8 +114,12 @@ class Foreign(Distribution):
         law = self.law
         if type(law).__name__ == "Independent":
             return Foreign(law.base_dist).log_observed(y)
-        if type(law).__name__ == "MultivariateNormal" and hasattr(law, "covariance_matrix"):
-            return MultivariateNormal(law.loc, law.covariance_matrix).log_observed(y)
+        if vectors := _normal_vectors(law):
+            terms = jnp.vectorize(
+                lambda loc, cov, y: MultivariateNormal(loc, cov).log_observed(y),
+                signature="(d),(d,d),(d)->()",
+            )(*vectors, jnp.broadcast_arrays(y, vectors[0])[0])
+            return terms.sum()
         # A stand-in from the support keeps the gradient finite where y is missing.
         example = jax.lax.stop_gradient(law.sample(jax.random.key(0)))
         if hasattr(getattr(law, "support", None), "feasible_like"):

@@ -19,7 +19,7 @@ from smcjax.numerics.saddle import less_product
 _POISSON_DISPERSION = 1e18  # beyond it nothing changes, and infinity would give NaN
 
 
-def _split(count: Numbers) -> tuple[Array, Array]:
+def split_count(count: Numbers) -> tuple[Array, Array]:
     """A count as a float, and the whole number that was lost in rounding it."""
     rounded = real(count)
     if isinstance(count, jax.Array) or (host := concrete(count)) is None:
@@ -32,7 +32,7 @@ def _split(count: Numbers) -> tuple[Array, Array]:
     return rounded, real(np.round(host - host.astype(rounded.dtype)))
 
 
-def _no_count(x: Array) -> Array:
+def no_count(x: Array) -> Array:
     """False at NaN, which is left to spread."""
     return (x < 0) | (x > jnp.floor(x)) | (x == jnp.inf)
 
@@ -56,8 +56,8 @@ class Poisson(Univariate):
         return count_draws.poisson(noise, jax.lax.stop_gradient(self.rate), ~self.outside())
 
     def log_prob(self, x: Numbers) -> Array:
-        x, spare, rate, outside = jnp.broadcast_arrays(*_split(x), self.rate, self.outside())
-        never = _no_count(x) | ((rate == 0) & (x > 0))
+        x, spare, rate, outside = jnp.broadcast_arrays(*split_count(x), self.rate, self.outside())
+        never = no_count(x) | ((rate == 0) & (x > 0))
         x = jnp.where(never, 0.0, x)
         value = log_poisson(x, rate, x - rate + spare)
         return jnp.where(outside | jnp.isnan(rate), jnp.nan, jnp.where(never, -jnp.inf, value))
@@ -72,14 +72,14 @@ class Binomial(Univariate):
     _spare: Array
 
     def __init__(self, total_count: Numbers, probs: Numbers) -> None:
-        (self.total_count, self._spare), self.probs = _split(total_count), real(probs)
+        (self.total_count, self._spare), self.probs = split_count(total_count), real(probs)
 
     def _parts(self, *more: Array) -> list[Array]:
         return jnp.broadcast_arrays(self.total_count, self._spare, self.probs, *more)
 
     def outside(self) -> Array:
         n, _, p = self._parts()
-        return _no_count(n) | (p < 0) | (p > 1)
+        return no_count(n) | (p < 0) | (p > 1)
 
     def noise(self, key: PRNGKeyArray, batch: Shape) -> Words:
         return random.words(key, batch + joint_shape(self.total_count, self.probs))
@@ -88,11 +88,11 @@ class Binomial(Univariate):
         return count_draws.binomial(noise, *jax.lax.stop_gradient(self._parts()), ~self.outside())
 
     def log_prob(self, x: Numbers) -> Array:
-        n, n_spare, p, k, spare, outside = self._parts(*_split(x), self.outside())
+        n, n_spare, p, k, spare, outside = self._parts(*split_count(x), self.outside())
         if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating):
             spare = jnp.where(k == n, n_spare, spare)  # it may have been rounded as the total was
         rest = (n - k) + (n_spare - spare)
-        never = _no_count(k) | (rest < 0) | ((p == 0) & (k > 0)) | ((p == 1) & (rest > 0))
+        never = no_count(k) | (rest < 0) | ((p == 0) & (k > 0)) | ((p == 1) & (rest > 0))
         k, rest = jnp.where(never, 0.0, k), jnp.where(never, n, rest)
         excess = less_product(k, n, p) + (spare - n_spare * p)
         value = jnp.where(never, -jnp.inf, log_binomial(k, n, p, rest, excess))
@@ -128,8 +128,8 @@ class NegativeBinomial(Univariate):
         return count_draws.poisson(noise[1], gamma(noise[0], dispersion) / dispersion * mean, valid)
 
     def log_prob(self, x: Numbers) -> Array:
-        mean, dispersion, x, spare, outside = self._parts(*_split(x), self.outside())
-        never = _no_count(x) | ((mean == 0) & (x > 0))
+        mean, dispersion, x, spare, outside = self._parts(*split_count(x), self.outside())
+        never = no_count(x) | ((mean == 0) & (x > 0))
         x = jnp.where(never, 0.0, x)
         value = log_negative_binomial(x, mean, dispersion, x - mean + spare)
         value = jnp.where(never, -jnp.inf, value)

@@ -1,4 +1,4 @@
-"""Log-probabilities of counts at any size, with derivatives in closed form.
+"""Log-probabilities of counts, and the gamma density, at any size, with derivatives in closed form.
 
 Counts are whole and parameters in range. Derivatives stay finite where a count is impossible.
 """
@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array
 
 from smcjax.numerics.saddle import deviance, factorial_remainder, log_less_digamma, real_remainder
@@ -95,3 +96,28 @@ def _log_negative_binomial_jvp(primals: tuple, tangents: tuple) -> tuple:
         lambda: gap(r) - gap(n) - deviance(jnp.ones_like(n), n / total, -excess / total),
     )
     return _chain(log_negative_binomial(*primals), slopes, tangents)
+
+
+_FAINT = 1e-30  # a product below this may underflow
+
+
+@jax.custom_jvp
+def log_gamma(x: Array, a: Array, rate: Array) -> Array:
+    """The gamma density at a positive x: a / x times a Poisson probability of a, at mean rate x."""
+    mean = rate * x
+    value = jnp.log(a) - deviance(a, mean, less_product(a, rate, x)) - real_remainder(a)
+    faint = a * (jnp.log(rate) + jnp.log(x)) - gammaln(a)
+    return jnp.where(mean < _FAINT, faint, value) - jnp.log(x)
+
+
+@functools.partial(log_gamma.defjvp, symbolic_zeros=True)
+def _log_gamma_jvp(primals: tuple, tangents: tuple) -> tuple:
+    x, a, rate = primals
+    mean, excess = rate * x, less_product(a, rate, x)
+
+    def in_a() -> Array:
+        faint = jnp.log(rate) + jnp.log(x) - digamma(a)
+        return jnp.where(mean < _FAINT, faint, log_less_digamma(mean, a, excess))
+
+    slopes = (lambda: (excess - 1) / x, in_a, lambda: excess / rate)
+    return _chain(log_gamma(*primals), slopes, tangents)

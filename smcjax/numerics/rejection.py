@@ -18,7 +18,7 @@ Words = tuple[Array, Array]
 Attempt = Callable[[Array, Array, PyTree], tuple[Array, Array]]
 """From two uniforms and the parameters, a value and whether it is accepted."""
 
-_MOST_TRIALS = 128  # each succeeds two times in three, or more
+MOST_TRIALS = 128  # each succeeds two times in three, or more
 _GROUP = 16  # the last few draws are made one from each group of this many
 _LEAST_GROUPED = 1024  # a smaller batch would not repay the compiling
 
@@ -74,7 +74,7 @@ def _finish(attempt: Attempt, first: Array, found: Array, given: tuple[Words, Py
         value = loops.cond(
             waiting.any(), lambda: _try(attempt, trial, *own), lambda: found[: len(row)]
         )
-        stay = jnp.isnan(value) & (trial < _MOST_TRIALS)
+        stay = jnp.isnan(value) & (trial < MOST_TRIALS)
         return (
             jnp.where(stay, waiting, waiting & (waiting - 1)),
             jnp.where(stay, trial + 1, first),
@@ -102,7 +102,7 @@ def first_accepted(attempt: Attempt, known: Array, words: Words, parameters: PyT
             many = jax.lax.population_count(_waiting(found)).sum() > found.size // _GROUP
         else:
             many = jnp.isnan(found).any()
-        return many & (trial <= _MOST_TRIALS)
+        return many & (trial <= MOST_TRIALS)
 
     trial, found = loops.while_loop(many_wait, again, (jnp.ones((), jnp.uint32), known))
     return _finish(attempt, trial, found, (words, parameters)) if grouped else found

@@ -16,6 +16,9 @@ SCORES = st.floats(-8, 8)
 
 poisson = jax.jit(jax.value_and_grad(lambda r, x: sj.Poisson(r).log_prob(x), (0, 1)))
 binomial = jax.jit(jax.value_and_grad(lambda n, p, x: sj.Binomial(n, p).log_prob(x), (0, 1, 2)))
+negative_binomial = jax.jit(
+    jax.value_and_grad(lambda mean, r, x: sj.NegativeBinomial(mean, r).log_prob(x), (0, 1))
+)
 
 
 def single(value):
@@ -110,6 +113,36 @@ def test_poisson_draws(rate):
 )
 def test_binomial_draws(n, p):
     assert_law(draws(sj.Binomial(n, p)), stats.binom(n, single(p)))
+
+
+@given(st.floats(-6, 9), st.floats(-3, 9), SCORES)
+def test_negative_binomial_density_and_slopes_at_any_size(power, spread, score):
+    mean, r = single(10**power), single(10**spread)
+    x = single(max(round(mean + score * max(mean + mean**2 / r, 1) ** 0.5), 0))
+    value, slopes = negative_binomial(mean, r, x)
+    # By way of the beta density, taken at the smaller of p and 1 - p.
+    args = (r / (r + mean), r, x + 1) if r < mean else (mean / (r + mean), x + 1, r)
+    if (density := stats.beta.pdf(*args)) > 1e-300:
+        exact = np.log(density * r / (r + mean) / (r + x))
+        np.testing.assert_allclose(value, exact, rtol=2e-5, atol=5e-6)
+    in_r = special.digamma(r + x) - special.digamma(r) - np.log1p(mean / r)
+    exact = [r * (x - mean) / (mean * (r + mean)), in_r + (mean - x) / (r + mean)]
+    np.testing.assert_allclose(slopes, exact, rtol=1e-4, atol=1e-6 / r + 1e-13)
+
+
+@pytest.mark.parametrize(("mean", "r"), [(0.3, 0.05), (12, 10), (1e6, 2.5), (1e8, 1e9)])
+def test_negative_binomial_draws(mean, r):
+    assert_law(draws(sj.NegativeBinomial(mean, r)), stats.nbinom(r, r / (r + mean)))
+
+
+def test_draws_with_a_key_each_do_not_depend_on_the_batch():
+    sample = jax.jit(jax.vmap(lambda n, key: sj.Binomial(n, [0.3, 0.01]).sample(key)))
+    n, keys = np.resize([40, 5000, 0], 150_000), jax.random.split(KEY, 150_000)
+    x = np.asarray(sample(n, keys))
+    np.testing.assert_array_equal(x[:300], sample(n[:300], keys[:300]))
+    for row, column in np.ndindex(2, 2):
+        assert_law(x[row::3, column], stats.binom(n[row], [0.3, 0.01][column]))
+    assert not x[2::3].any()
 
 
 def test_integers_keep_their_last_digit():

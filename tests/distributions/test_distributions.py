@@ -4,9 +4,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from scipy.linalg import block_diag
 
 import smcjax as sj
 from smcjax.distributions.adapter import adapt, draw_each
+from smcjax.distributions.gaussian_form import gaussian_form
 from smcjax.numerics import random
 from smcjax.numerics.linalg import cholesky, solve_lower
 from tests.exact import assert_mean, over_seeds
@@ -102,3 +104,35 @@ def test_single_draws_from_consecutive_seeds_are_normal():
     assert (
         stats.kstest(over_seeds(lambda key: sj.Normal().sample(key), 20_000), "norm").pvalue > 1e-4
     )
+
+
+@pytest.mark.inside  # NumPyro's batches promote ranks
+@pytest.mark.parametrize("expanded", [False, True])
+def test_a_batch_of_numpyro_normal_vectors_is_a_law(expanded):
+    covs = np.stack([COV, COV if expanded else 2 * COV])
+
+    def law(loc):
+        if expanded:
+            return dist.MultivariateNormal(loc, COV).expand([2]).to_event(1)
+        return dist.MultivariateNormal(loc, covs)
+
+    class Pairs(sj.StateSpaceModel):
+        def initial(self, step):
+            return law(jnp.zeros(3))
+
+        def transition(self, x, step):
+            return law(jnp.zeros(3))
+
+        def observation(self, x, step):
+            return dist.MultivariateNormal(x, 4 * covs)
+
+    y = np.array([[[0.5, np.nan, -1], [1, 2, 0]], [[np.nan] * 3, [0, -1, np.nan]]])
+    exact = sum(
+        stats.multivariate_normal(cov=5 * covs[k][seen][:, seen]).logpdf(y[t, k, seen])
+        for t, k in np.ndindex(2, 2)
+        if (seen := ~np.isnan(y[t, k])).any()
+    )
+    result = sj.run_filter(Pairs(), y, sj.Bootstrap(20_000), key=jax.random.key(0))
+    np.testing.assert_allclose(result.log_likelihood, exact, atol=0.03)
+    factor = gaussian_form(law(jnp.zeros(3))).factor
+    np.testing.assert_allclose(factor @ factor.T, block_diag(*covs), atol=1e-5)
