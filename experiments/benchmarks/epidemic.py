@@ -79,16 +79,16 @@ def pypomp(n: int, exact: bool = False, vectorized: bool = True) -> Work:
 
     binomial = jax.random.binomial if exact else pp.random.fast_binomial
 
-    def rinit(theta_, key, covars, t0):
+    def rinit(theta_: dict, key: Any, covars: dict, t0: float) -> dict:
         return {"S": jnp.round(theta_["eta"] * PEOPLE), "I": 1.0, "H": 0.0}
 
-    def rproc(X_, theta_, key, covars, t, dt):
+    def rproc(X_: dict, theta_: dict, key: Any, covars: dict, t: float, dt: float) -> dict:
         s, i, keys = X_["S"], X_["I"], jax.random.split(key)
         ill = binomial(keys[0], s, -jnp.expm1(-theta_["beta"] * i / (DAYS * PEOPLE)))
         well = binomial(keys[1], i, jnp.full_like(i, RECOVERY))
         return {"S": s - ill, "I": i + ill - well, "H": X_["H"] + well}
 
-    def dmeas(Y_, X_, theta_, covars, t):
+    def dmeas(Y_: dict, X_: dict, theta_: dict, covars: dict, t: float) -> Any:
         chance = DISPERSION / (DISPERSION + theta_["rho"] * X_["H"])
         return nbinom.logpmf(Y_["reports"], DISPERSION, chance)
 
@@ -114,9 +114,10 @@ def pypomp(n: int, exact: bool = False, vectorized: bool = True) -> Work:
 
 def main() -> None:
     rows = []
-    for n, rounds in ((5000, 9), (100_000, 3)):
+    for n, rounds in ((5000, 9), (50_000, 3)):
         forms = {
             ("smcjax", "exact"): ("ours", {}),
+            ("smcjax, with `jax.random.split`", "exact"): ("ours", {"split": True}),
             ("pypomp, `vectorized`", "approximate"): ("pypomp", {}),
             ("pypomp, a particle at a time", "approximate"): ("pypomp", {"vectorized": False}),
             ("pypomp, `vectorized`, `jax.random.binomial`", "exact"): ("pypomp", {"exact": True}),

@@ -22,7 +22,7 @@ def _append(parts: Array, last: Array) -> Array:
 
 
 class Multinomial(Distribution):
-    """How `total_count` trials fall along the last axis of `probs`, which need not be normalised."""
+    """How `total_count` trials fall along the last axis of `probs`, which need not sum to 1."""
 
     reparameterised: ClassVar[bool] = False
     total_count: Array

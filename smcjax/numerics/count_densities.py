@@ -12,7 +12,13 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array
 
-from smcjax.numerics.saddle import deviance, factorial_remainder, log_less_digamma, real_remainder
+from smcjax.numerics.saddle import (
+    deviance,
+    factorial_remainder,
+    less_product,
+    log_less_digamma,
+    real_remainder,
+)
 
 
 def _chain(value: Array, slopes: Sequence[Callable[[], Array]], tangents: tuple) -> tuple:

@@ -50,7 +50,7 @@ def _log_term(x: Array, mean: Array, excess: Array) -> Array:
         value = log_poisson(x, mean, excess) + jnp.log(2 * math.pi * mean) / 2
         return jnp.where(x >= 0, value, -jnp.inf)
     y, excess, inverse = x + 1, excess + 1, 1 / mean
-    t, square = excess * inverse, y * y
+    t, square = excess * inverse, jnp.minimum(y * y, 1e12)
     series: Any = 0.0
     for k in range(10, 1, -1):  # of ((1 + t) log(1 + t) - t) / t^2
         series = 1 / (k * (k - 1)) - series * t

@@ -20,7 +20,9 @@ def test_density_and_slopes_at_any_size(n, scale):
     value, slopes = density(PROBS * scale, n, x)
     np.testing.assert_allclose(value, stats.multinomial.logpmf(x, n, p), rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(slopes * scale, x / p - n, rtol=1e-4, atol=1e-5)
-    assert density(PROBS, n + 1, x)[0] == density(PROBS, n, x + [0, 1, 0, 0])[0] == -np.inf
+    assert (
+        density(PROBS, n + 1, x)[0] == density(PROBS, n, x + np.array([0, 1, 0, 0]))[0] == -np.inf
+    )
     # As floats the largest counts are rounded, and no longer sum to the total.
     np.testing.assert_allclose(observed(PROBS, n, 1.0 * x)[0], value, atol=0.02)
 
@@ -53,7 +55,7 @@ def test_draws(n, p):
 def test_rows_are_independent_laws_and_shapes_are_checked():
     law, x = sj.Multinomial([3, 5], [0.25, 0.75]), jnp.array([[1, 2], [5, 0]])
     np.testing.assert_allclose(
-        jax.jit(law.log_prob)(x), stats.binom.logpmf([1, 5], [3, 5], 0.25), rtol=1e-5
+        jax.jit(lambda: law.log_prob(x))(), stats.binom.logpmf([1, 5], [3, 5], 0.25), rtol=1e-5
     )
     with pytest.raises(ValueError, match="2 categories"):
         law.log_prob(jnp.ones(3))
