@@ -52,26 +52,26 @@ def _quantile(a: Array, z: Array) -> Array:
 
 
 @jax.custom_jvp
-def _following(a: Array, excess: Array) -> Array:
-    """`excess`, which moves with `a` as a quantile does."""
-    return excess
+def _following(words: Words, a: Array) -> Array:
+    """`_excess`, which moves with `a` as a quantile does."""
+    return _excess(words, a)
 
 
 @_following.defjvp
 def _following_jvp(primals: tuple, tangents: tuple) -> tuple:
-    a, excess = primals[0], _following(*primals)
+    a, excess = primals[1], _following(*primals)
     z = 3 * jnp.sqrt(a) * (jnp.expm1(jnp.log1p(excess / a) / 3) + 1 / (9 * a))
     for _ in range(2):  # Newton's steps from Wilson and Hilferty's score
         value, slope = jax.jvp(lambda z: _quantile(a, z), (z,), (jnp.ones_like(z),))
         z -= (value - excess) / slope
-    return excess, jax.jvp(lambda a: _quantile(a, z), (a,), tangents[:1])[1]
+    return excess, jax.jvp(lambda a: _quantile(a, z), (a,), tangents[1:])[1]
 
 
 @jax.jit
 def gamma(words: Words, a: Array) -> Array:
     """A draw of unit rate for each positive, finite concentration. All have one shape."""
     raised = a + _STEPS
-    excess = _following(raised, _excess(words, jax.lax.stop_gradient(raised)))
+    excess = _following(words, raised)
     log = sum(
         jnp.log(random.uniform_at(words[k % 2], MOST_TRIALS + 1 + k)) / (a + k)
         for k in range(_STEPS)
