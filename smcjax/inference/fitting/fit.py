@@ -171,5 +171,5 @@ def fit(
             if int(summit.status) == BOUNDARY
             else "there are no standard errors"
         )
-        warnings.warn(f"fit: {result.message}; {lack}", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"fit: {result.message}; {lack}", RuntimeWarning, stacklevel=3)
     return result
