@@ -55,10 +55,11 @@ def main() -> None:
         for method, timing in race(cases, ROUNDS).items():
             mse = np.mean(timing.values)
             costs.append(mse * timing.warm)
-            figures = f"{mse:.1e} {timing.warm:.3f} {costs[-1]:.1e} {costs[0] / costs[-1]:,.1f}"
-            rows.append([name, f"`{method}`", *figures.split(), f"{timing.compiling:.1f}"])
+            gain = float(f"{costs[0] / costs[-1]:.2g}")
+            figures = f"{mse:.1e} {timing.warm:.3f} {timing.compiling:.1f} {gain:,.10g}"
+            rows.append([name, f"`{method}`", *figures.split()])
     table(
         f"The filtered mean, with {PARTICLES:,} particles and {STEPS} steps",
-        ["Model", "Method", "MSE", "Seconds", "Product", "Gain", "Compiling, s"],
+        ["Model", "Method", "MSE", "Seconds", "Compile, s", "Gain"],
         rows,
     )

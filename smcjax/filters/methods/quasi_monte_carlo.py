@@ -60,7 +60,9 @@ def _served(law: Distribution) -> Distribution:
     if isinstance(law, Known) or any(type(law).noise is kind.noise for kind in _NORMAL_NOISE):
         return law
     name = f"foreign {type(law.law).__name__}" if isinstance(law, Foreign) else type(law).__name__
-    raise _refusal(f"it draws its state from a {name}, not a Normal, MultivariateNormal or StudentT")
+    raise _refusal(
+        f"it draws its state from a {name}, not a Normal, MultivariateNormal or StudentT"
+    )
 
 
 def _noise_shapes(law: Distribution, key: PRNGKeyArray) -> PyTree:

@@ -114,6 +114,17 @@ def test_two_dimensions_with_partial_gaps():
 
 
 @pytest.mark.slow
+def test_four_dimensions():
+    eye = np.eye(4)
+    model = sj.LinearGaussian(0.5 * eye + 0.1, eye + 0.3, eye, 4 * eye, np.zeros(4), eye)
+    y, method = series(model, 5), sj.QuasiMonteCarlo(2048)
+    exact = sj.run_filter(model, y)
+    runs = over_seeds(lambda key: sj.run_filter(model, y, method, key=key), 40)
+    assert_mean(runs.mean[:, -1], exact.mean[-1])
+    assert_mean(np.exp(runs.log_likelihood - exact.log_likelihood), 1.0)
+
+
+@pytest.mark.slow
 def test_a_pytree_of_heavy_tailed_foreign_and_known_parts():
     model = Moved(lambda m: (sj.StudentT(4.0, m), {"a": dist.Normal(m, 1.0), "count": 1}))
     y, grid = series(SCALAR, 10), np.linspace(-20, 20, 500)
