@@ -9,8 +9,10 @@ import smcjax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The examples call Optax's Adam themselves, which does not run under strict promotion.
+MARKS = {"examples.md": [pytest.mark.slow, pytest.mark.inside]}
 PROGRAMS = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem == "examples" else [])
+    pytest.param(page, id=page.name, marks=MARKS.get(page.name, []))
     for page in PAGES
     if "```python" in page.read_text()
 ]
