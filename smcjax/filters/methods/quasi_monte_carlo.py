@@ -80,7 +80,7 @@ def _lattice_noise(law: Distribution, key: PRNGKeyArray, n: int) -> tuple[PyTree
     log_weights = row_sums(math.log(variance) - float(variance - 1) * normals.T**2) / 2
     parts = zip(jnp.split(normals * math.sqrt(variance), ends[:-1]), shapes, strict=True)
     noise = [rows.T.reshape(n, *shape.shape) for rows, shape in parts]
-    return structure.unflatten(noise), log_weights
+    return jax.tree.unflatten(structure, noise), log_weights
 
 
 def _standardised(belief: Particles) -> Float[Array, "n d"]:
