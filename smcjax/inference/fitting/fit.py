@@ -91,6 +91,7 @@ def _in_natural_units(coordinates: Coordinates, summit: Summit) -> tuple:
         return {slot.name: values[slot.name] for slot in coordinates.slots if slot.declared}
 
     vector, axes, status, named, _, trace = summit
+    named &= status == BOUNDARY
     estimates, along = jax.linearize(declared, vector)
 
     def error(changes: Array, pinned: Array) -> Array:

@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import smcjax as sj
-from tests.exact import assert_mean, forward, over_seeds
+from tests.exact import assert_mean, forward, over_seeds, slope
 
 PEOPLE, IMPORTED = 12, 0.05
 KEY = jax.random.key(0)
@@ -91,6 +91,10 @@ def test_a_fit_with_no_gradient_reaches_the_exact_maximum():
     assert "filtering pass" in stages and "gradient step" not in stages
     assert fitted.converged and reached > highest(y) - 0.3
     assert abs(fitted.log_likelihood - reached) < 0.3
+    peak = np.array([fitted.model.spread, fitted.model.recovery], float)
+    hessian = slope(lambda at: slope(lambda v: exact(*v, y)[0], at, 1e-3), peak, 1e-3)
+    errors = [fitted.standard_errors[name] for name in ("spread", "recovery")]
+    np.testing.assert_allclose(errors, np.diag(np.linalg.inv(-hessian)) ** 0.5, rtol=0.25)
 
 
 @pytest.mark.slow
