@@ -46,11 +46,11 @@ def runs_at(objective: Objective, key: PRNGKeyArray, points: Array, first: Array
     )
 
 
-def levels_at(objective: Objective, key: PRNGKeyArray, points: Array) -> Array:
-    """The log-likelihood at each point, from a batch of runs."""
+def levels_at(objective: Objective, key: PRNGKeyArray, points: Array, count: int = BATCH) -> Array:
+    """The log-likelihood at each point, from `count` runs."""
     xp = namespace(points)
-    runs = runs_at(objective, key, xp.repeat(points, BATCH, axis=0), xp.asarray(0))
-    return xp.stack([log_mean(row) for row in runs[:, 0].reshape(-1, BATCH)])
+    runs = runs_at(objective, key, xp.repeat(points, count, axis=0), xp.asarray(0))
+    return xp.stack([log_mean(row) for row in runs[:, 0].reshape(-1, count)])
 
 
 def fit_noisy(

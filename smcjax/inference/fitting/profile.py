@@ -37,6 +37,7 @@ _SPACING, _WIDEST = 0.55, 0.25  # of the default values: in standard errors; at 
 _SIDE, _MORE, _MOST_ROUNDS = 6, 3, 3  # values on each side; those added to one that has not fallen
 _FALLEN = 4.0  # nats, which is beyond a 99% interval
 _MOST_STEPS = 1500
+_RUNS = 32  # for each noisy value, which is about half of what finding its place costs
 
 
 class Profile(eqx.Module):
@@ -164,7 +165,7 @@ class _Slices(eqx.Module):
                 ends = cast(Array, np.stack([by_values(start) for start in starts]))
             else:
                 ends = way.take(starts, self.trace, keys[1], self.report, held=self.held)[0]
-        return ends, levels_at(objective, keys[2], ends)
+        return ends, levels_at(objective, keys[2], ends, _RUNS)
 
 
 def _default_points(slices: _Slices, key: PRNGKeyArray) -> tuple[Array, Array]:

@@ -105,7 +105,7 @@ def test_a_noisy_profile_has_the_exact_interval():
     )
 
     def fall(recovery):
-        best = optimize.minimize_scalar(lambda v: -exact(np.exp(v), recovery, y)[0], (-2, 0))
+        best = optimize.minimize_scalar(lambda v: -exact(np.exp(v), recovery, y)[0], bounds=(-4, 2))
         return peak + best.fun
 
     # The cutoff is 1.92, and Monte Carlo error should widen it a little.
