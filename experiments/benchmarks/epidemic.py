@@ -114,7 +114,7 @@ def pypomp(n: int, exact: bool = False, vectorized: bool = True) -> Work:
 
 def main() -> None:
     rows = []
-    for n, rounds in ((5000, 9), (50_000, 3)):
+    for n, rounds in ((5000, 7), (50_000, 3)):
         forms = {
             ("smcjax", "exact"): ("ours", {}),
             ("smcjax, with `jax.random.split`", "exact"): ("ours", {"split": True}),
@@ -122,6 +122,8 @@ def main() -> None:
             ("pypomp, a particle at a time", "approximate"): ("pypomp", {"vectorized": False}),
             ("pypomp, `vectorized`, `jax.random.binomial`", "exact"): ("pypomp", {"exact": True}),
         }
+        if n > 5000:  # the last takes half a minute a run
+            forms.popitem()
         contenders = {
             name: Contender(f"epidemic:{function}", {"n": n} | options)
             for (name, _), (function, options) in forms.items()

@@ -107,7 +107,7 @@ def test_single_draws_from_consecutive_seeds_are_normal():
 
 
 @pytest.mark.inside  # NumPyro's batches promote ranks
-@pytest.mark.parametrize("expanded", [False, True])
+@pytest.mark.parametrize("expanded", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_batch_of_numpyro_normal_vectors_is_a_law(expanded):
     covs = np.stack([COV, COV if expanded else 2 * COV])
 

@@ -56,6 +56,7 @@ def test_draws_carry_two_derivatives(a):
         assert_mean(np.asarray(slopes, float), special.polygamma(order, a))
 
 
+@pytest.mark.slow
 def test_a_simulator_keeps_the_gradient_in_the_concentration():
     class Waiting(sj.StateSpaceModel):
         a: jax.Array = sj.parameter(sj.Positive())
