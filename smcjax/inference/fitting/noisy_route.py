@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from smcjax.core.capabilities import HasWideStart
 from smcjax.inference.fitting.approach import Approach, scatter
 from smcjax.inference.fitting.quasi_newton import Trace
-from smcjax.inference.fitting.surface import BATCH, PEAKED, Search, find_peak
+from smcjax.inference.fitting.surface import BATCH, MOST_ROUNDS, PEAKED, Search, find_peak
 from smcjax.inference.fitting.verdict import (
     ALL_NOISE,
     BOUNDARY,
@@ -28,6 +28,7 @@ from smcjax.numerics.control import is_traced, namespace, over, to_device
 from smcjax.numerics.threads import meanwhile
 
 _MOST_FOR_CURVATURE = 60  # free numbers; a round costs their square in filter runs
+_ROUNDS_AFTER_SWARM = 12  # a swarm ends at the peak, and more rounds only wander along a ridge
 _RUNAWAY = 15.0  # in coordinates: a factor of millions in a positive parameter
 
 
@@ -78,6 +79,7 @@ def fit_noisy(
             objective.steps,
             status == UNMEASURED,
             lambda k: report("curvature round", k),
+            _ROUNDS_AFTER_SWARM if way.particles else MOST_ROUNDS,
         )
 
     with meanwhile(lambda: is_traced(vector) or runs(vector[None], xp.asarray(0))):

@@ -18,7 +18,7 @@ from smcjax.numerics.control import namespace, repeat
 
 SEARCHING, PEAKED, LEVEL = 0, 1, 2
 BATCH = 8  # runs at one point, whose spread measures the noise
-_MOST_ROUNDS = 20
+MOST_ROUNDS = 20
 _WIDEST = 3.0  # the longest semi-axis, in coordinates
 _NEAR = 1.35  # points this many radii from the centre still count
 
@@ -39,12 +39,12 @@ class Search(NamedTuple):
     weakest: Array  # the direction of least curvature
 
 
-def _design(size: int) -> np.ndarray:
+def _design(rounds: int, size: int) -> np.ndarray:
     """For each round, a batch at the centre and then opposite pairs."""
     pairs = (size * (size + 3) // BATCH + 1) * BATCH // 2
-    z = np.random.default_rng(0).normal(size=(_MOST_ROUNDS, pairs, size))
+    z = np.random.default_rng(0).normal(size=(rounds, pairs, size))
     z /= np.linalg.norm(z, axis=-1, keepdims=True)
-    return np.concatenate([np.zeros((_MOST_ROUNDS, BATCH, size)), z, -z], axis=1)
+    return np.concatenate([np.zeros((rounds, BATCH, size)), z, -z], axis=1)
 
 
 def _quadratic(xp: ModuleType, z: Array, values: Array, used: Array) -> tuple[Array, Array, Array]:
@@ -155,13 +155,14 @@ def find_peak(
     steps: int,
     wanted: Array,
     report: Callable[[Array], None],
+    most: int = MOST_ROUNDS,
 ) -> Search:
-    """Search from `centre`, unless not `wanted`, for a series of this many `steps`.
+    """Search from `centre`, unless not `wanted`, for a series of `steps`, in `most` rounds.
 
     `runs(points, first)` gives the evidence at each point, with keys numbered from `first`.
     """
     xp = namespace(centre)
-    design = xp.asarray(_design(len(centre)))
+    design = xp.asarray(_design(most, len(centre)))
     rounds, count, size = design.shape
     rounding = 16 * float(jnp.finfo(jnp.result_type(float)).eps) * steps
 

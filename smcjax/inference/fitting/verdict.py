@@ -44,7 +44,7 @@ def describe(status: int, named: Iterable[tuple[str, bool]]) -> str:
         OUT_OF_STEPS: "did not converge within max_steps",
         NO_GRADIENT: "did not converge: the log-likelihood or its gradient is not finite here",
         NO_PEAK: "did not converge: no clear peak; check that the model suits y, "
-        "or try more particles or another start",
+        "try more particles or another start, or look for a ridge with profile_likelihood",
         ALL_NOISE: "did not converge: the gradient is all noise, or there is none; "
         "try more particles or a nearer start",
         FLAT: f"the curvature is not negative along {names}, which the data do not identify "
