@@ -72,7 +72,7 @@ class Profile(eqx.Module):
         if unbounded.any():
             sides = " or ".join(np.array(["below", "above"])[unbounded])
             message = f"within the values tried, the data do not bound {self.name} from {sides}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
         low, high = np.where(unbounded, self._limits, ends)
         return float(low), float(high)
 
