@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from smcjax.core.capabilities import HasLinearMemory
 from smcjax.core.linear import ConditionallyGaussian
 from smcjax.core.model import StateSpaceModel
 from smcjax.filters.beliefs import Finite
@@ -17,7 +18,7 @@ from smcjax.filters.methods.twisted import Twisted
 from smcjax.filters.particle import ParticleMethod
 from smcjax.filters.twisting.estimate import obstacle
 
-Job = Literal["filter", "likelihood", "fit", "noisy fit", "posterior"]
+Job = Literal["filter", "likelihood", "fit", "noisy fit", "posterior", "noisy posterior"]
 """A filter must be causal. The other jobs have all the data at hand."""
 
 _MOST_STATES = 500  # an exact step costs K^2, which beyond this nears the N K of particles
@@ -41,7 +42,7 @@ def default_method(
     """The best method that the model allows, with `n` particles if it has any.
 
     Every job but filtering needs the `data`, as whether moves are Gaussian shows only on a step.
-    A "noisy fit" is one that a twist does not serve.
+    A "noisy" job is one that a twist does not serve.
     """
     if isinstance(model, ConditionallyGaussian) and not model.has_latent:
         return Kalman()
@@ -49,11 +50,19 @@ def default_method(
     if not marginal and data is not None and _is_finite(job, data):
         return Forward()
     kind: type[ParticleMethod] = RaoBlackwellised if marginal else Bootstrap
-    if job in ("likelihood", "fit") and data is not None and obstacle(data) is None:
+    if job in ("likelihood", "fit", "posterior") and data is not None and obstacle(data) is None:
         kind = Twisted
         if n is None and job == "fit":  # a fit takes twenty runs, whose variance grows as T / N
             n = int(np.clip(256 * (data.schedule.length // 1000), 256, 1024))
-    if n is None and job == "posterior" and data is not None:  # for a variance near 1
+        if n is None and job == "posterior":  # for a variance near 0.2
+            n = (
+                8
+                * (data.schedule.length // 1000 + 1)
+                * (4 if isinstance(model, HasLinearMemory) else 1)
+            )
+    if (
+        n is None and job in ("posterior", "noisy posterior") and data is not None
+    ):  # for a variance near 1
         n = min(250 * (len(data.y) // 500 + 1), 200 if marginal else 4000)
     if n is None and job == "noisy fit" and data is not None:
         length = data.schedule.length * (len(data.key) if data.key.ndim else 1)

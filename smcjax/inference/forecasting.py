@@ -40,9 +40,10 @@ def _linear_path(
 
 
 @compiled
-def _forecast(
+def draw_future(
     model: StateSpaceModel, state: FilterState, schedule: Schedule, key: PRNGKeyArray, draws: int
 ) -> Simulation:
+    """`forecast`, once its arguments are checked."""
     model, position = at_origin(model.prepare(schedule.length, draws), state.origin), state.position
     keys, steps = random.split(key, 2), schedule.steps(position)
 
@@ -99,4 +100,4 @@ def forecast(
     check_resumes(model, result.state.position.shared)
     schedule = check_schedule(check_count("horizon", horizon), times, inputs, result.state.position)
     draws = check_count("draws", draws)
-    return check_drawn(_forecast(model, result.state, schedule, random.as_key(key), draws))
+    return check_drawn(draw_future(model, result.state, schedule, random.as_key(key), draws))

@@ -61,6 +61,7 @@ class Objective(eqx.Module):
     data: Problem  # without its model and method
     pooled: bool = eqx.field(static=True)
     skipped: Array | None = None  # how many first observations a filter's runs only condition on
+    prior: Callable[[Array], Array] | None = None  # a log-density, which `point_at` adds
 
     @classmethod
     def of(cls, coordinates: Coordinates, problem: Problem, pooled: bool = False) -> Self:
@@ -135,6 +136,8 @@ def point_at(objective: Objective, vector: Array, marginals: Moments | None) -> 
 
     def value(vector: Array) -> tuple[Array, tuple]:
         parts, learnt = objective.by_series(bound, vector, None, marginals)
+        if objective.prior is not None:
+            parts = jnp.vstack([parts, jnp.append(objective.prior(vector), 0.0)])
         return (total := _total(parts))[0], (total, learnt)
 
     gradient, (total, learnt) = jax.grad(value, has_aux=True)(vector)
@@ -171,11 +174,11 @@ def twisted_at(
 
 @compiled
 def scout_at(objective: Objective, vector: Array) -> tuple[Array, tuple[Moments, Moments]]:
-    """`scout`, over all the series."""
+    """`scout`, over all the series, with its level on the scale of `point_at`."""
     levels, strays = objective.by_series(
         lambda problem, _: scout(problem, twist_of(problem)), vector
     )
-    return levels.sum(), strays
+    return levels.sum() + (0 if objective.prior is None else objective.prior(vector)), strays
 
 
 def doubt_at(objective: Objective, vector: Array, point: Point, tails: Tails) -> Array:

@@ -78,3 +78,11 @@ def over(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
     rows = [take(stack, k) for k in range(len(jax.tree.leaves(stack)[0]))]
     results = side_by_side(lambda row: on_host(function(row)), rows, cores())
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def in_batches(function: Callable[[PyTree], PyTree], stack: PyTree, size: int) -> PyTree:
+    """Map a compiled function of `size` rows over NumPy rows. The last batch is padded."""
+    count = len(jax.tree.leaves(stack)[0])
+    rows = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    results = over(lambda batch: function(to_device(batch)), take(stack, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)

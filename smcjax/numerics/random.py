@@ -32,6 +32,11 @@ def as_key(key: Any) -> PRNGKeyArray:
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
 
 
+def on_host(key: PRNGKeyArray) -> np.random.Generator:
+    """NumPy's generator, for the small draws of a loop that runs in Python."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def no_draw(dtype: Any) -> int:
     """What stands for NaN among integers: the most negative one."""
     return int(jnp.iinfo(jnp.result_type(dtype)).min)

@@ -99,14 +99,16 @@ def cold_start(twist: Twist) -> Moments:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(twist.y), *a.shape)), twist.start())
 
 
-def learn(twist: Twist, marginals: Moments, tolerance: Array | float) -> Learnt:
+def learn(
+    twist: Twist, marginals: Moments, tolerance: Array | float, most: int = _MOST_ROUNDS
+) -> Learnt:
     """Take rounds from `marginals` until they settle. Nothing here is differentiated."""
     twist, marginals = without_gradient((twist, marginals))
 
     def unfinished(now: _Round) -> Array:
         change = now.learnt.change
         stalled = now.learnt.settled & (change > 0.9 * now.earlier_change)
-        return ~(change < tolerance) & ~stalled & (now.number < _MOST_ROUNDS)
+        return ~(change < tolerance) & ~stalled & (now.number < most)
 
     nothing = Learnt.nothing(marginals)
     start = _Round(nothing, marginals, nothing.policy.slope, nothing.change, jnp.int32(0))

@@ -24,7 +24,9 @@ class Mixing(NamedTuple):
 
     @property
     def good(self) -> Array:
-        return ((self.r_hat < MOST_R_HAT) & (self.ess > LEAST_ESS) & (self.tail_ess > LEAST_ESS)).all()
+        return (
+            (self.r_hat < MOST_R_HAT) & (self.ess > LEAST_ESS) & (self.tail_ess > LEAST_ESS)
+        ).all()
 
 
 def _normal_scores(xp: ModuleType, chains: Array) -> Array:
@@ -64,5 +66,7 @@ def measure_mixing(samples: Float[Array, "chain draw ..."]) -> Mixing:
     low, median, high = xp.quantile(chains, xp.array([0.05, 0.5, 0.95]), axis=(0, 1))[:, None, None]
     r_hat, ess = _statistics(xp, _normal_scores(xp, chains))
     folded = _statistics(xp, _normal_scores(xp, xp.abs(chains - median)))[0]
-    tails = (_statistics(xp, xp.where(beyond, 1.0, 0.0))[1] for beyond in (chains <= low, chains >= high))
+    tails = (
+        _statistics(xp, xp.where(beyond, 1.0, 0.0))[1] for beyond in (chains <= low, chains >= high)
+    )
     return Mixing(xp.maximum(r_hat, folded), ess, xp.minimum(*tails))

@@ -1,50 +1,47 @@
-"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
-
-An unbiased likelihood estimate can stand in for the likelihood: the chain's target stays
-the exact posterior, and the estimate's noise only slows the mixing.
-"""
+"""`sample_posterior`: exact draws of the parameters, by the best sampler that the model allows."""
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from smcjax.core.coordinates import Coordinates, Slot, matching, named_leaves
-from smcjax.core.model import StateSpaceModel, check_model
+from smcjax.core.coordinates import Slot
+from smcjax.core.frames import labels_of
+from smcjax.core.model import StateSpaceModel
 from smcjax.core.series import Times
-from smcjax.distributions.adapter import supports
 from smcjax.distributions.base import HasDensity
+from smcjax.filters.defaults import Job
 from smcjax.filters.method import Method
 from smcjax.filters.run import pose
+from smcjax.inference.fitting.routes import algebra
 from smcjax.inference.objective import Objective
-from smcjax.inference.posterior.mixing import split_statistics
-from smcjax.numerics import loops, random
-from smcjax.numerics.arrays import Numbers, check_count, concrete, each, select
-from smcjax.numerics.compiling import compiled, standard_promotion
-from smcjax.numerics.linalg import cholesky, matmul
-
-_BLOCK = 25  # iterations between adaptations, and between reports of progress
-_WEAK_SD = 2.0
-_MOST_R_HAT, _LEAST_ESS = 1.1, 40
-
-
-Priors = dict[str, HasDensity | None]
+from smcjax.inference.posterior.averaging import Averaged, Held
+from smcjax.inference.posterior.mixing import Mixing, measure_mixing
+from smcjax.inference.posterior.prior import Prior, natural
+from smcjax.inference.posterior.samplers import Outcome, Sampling
+from smcjax.numerics import random
+from smcjax.numerics.arrays import Numbers, check_count, replace
+from smcjax.numerics.compiling import standard_promotion
+from smcjax.numerics.control import is_traced, namespace, on_host, to_device, zeros_among
 
 
-class Posterior(eqx.Module):
-    """The outcome of `sample_posterior`.
+class Posterior(Averaged):
+    """The outcome of `sample_posterior`. Its `forecast` and `smooth` average over the draws.
 
     Attributes:
         samples: by name, of shape (chain, draw, ...), without the warm-up.
         log_likelihood: the estimate that each draw was accepted with.
         acceptance_rate: of each chain.
-        r_hat, ess: by name, split R-hat and the effective sample size.
-        mixed: whether every R-hat is below 1.1 and every ESS above 40.
+        r_hat, ess, tail_ess: by name, rank-normalised split R-hat, and the effective sample sizes
+            for the bulk and the tails.
+        mixed: whether every R-hat is below 1.01 and every ESS above 400.
+        log_evidence, log_evidence_error: log p(y), and its Monte Carlo standard error. They are
+            NaN if the draws cannot tell, if a prior is improper, and under `jit` or `vmap`.
+        sampler: "independent", "no-U-turn" or "random walk".
     """
 
     samples: dict[str, Array]
@@ -53,6 +50,15 @@ class Posterior(eqx.Module):
     r_hat: dict[str, Array]
     ess: dict[str, Array]
     mixed: Array
+    tail_ess: dict[str, Array]
+    log_evidence: Array
+    log_evidence_error: Array
+    sampler: str = eqx.field(static=True)
+
+    @property
+    def method(self) -> Method:
+        """What estimated the likelihood."""
+        return cast(Objective, self._objective()).method
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's container. Needs the `arviz` extra."""
@@ -72,95 +78,43 @@ class Posterior(eqx.Module):
         )
 
 
-class _Chains(NamedTuple):
-    vector: Array
-    log_likelihood: Array
-    log_prior: Array
+def _mixing(slot: Slot, samples: Array) -> Mixing:
+    """An entry that cannot vary, as on a correlation's diagonal, has mixed."""
+    xp, found = namespace(samples), measure_mixing(samples)
+    constant = ~slot.constraint.distinct(samples.shape[2:]) & (xp.ptp(samples, axis=(0, 1)) == 0)
+    perfect = (1.0, *[samples.shape[0] * samples.shape[1]] * 2)
+    return Mixing(*(xp.where(constant, a, b) for a, b in zip(perfect, found, strict=True)))
 
 
-def _density(slot: Slot, prior: HasDensity, value: Array) -> Array:
-    """A prior's log-density. One on single entries counts a symmetric matrix's pairs once."""
-    misfit = f"priors[{slot.name!r}] does not fit a parameter of shape {value.shape}"
-    try:
-        terms = jnp.asarray(prior.log_prob(value))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{misfit}: {error}") from error
-    if terms.size > 1 and terms.squeeze().shape not in [
-        value.squeeze().shape[: k + 1] for k in range(value.ndim)
-    ]:
-        raise ValueError(f"{misfit}: its log_prob has shape {terms.shape}")
-    if terms.shape == value.shape:
-        terms = jnp.where(slot.constraint.distinct(value.shape), terms, 0.0)
-    return terms.sum()
-
-
-def _log_prior(coordinates: Coordinates, priors: Priors, vector: Array) -> Array:
-    """The prior density of the unconstrained vector."""
-    total, values = jnp.zeros(()), coordinates.values(vector)
-    for slot in coordinates.slots:
-        prior, value = priors[slot.name], values[slot.name]
-        if prior is None:
-            total -= jnp.sum((slot.of(vector) / _WEAK_SD) ** 2) / 2
-            continue
-        free = slot.of(coordinates.offset + coordinates.units * vector)
-        density = _density(slot, prior, value) + slot.constraint.log_jacobian(free)
-        total += jnp.where(supports(prior, value) & ~jnp.isnan(density), density, -jnp.inf)
-    return total
-
-
-@compiled
-def _block(
-    objective: Objective, priors: Priors, chains: _Chains, cov: Array, key: PRNGKeyArray
-) -> tuple[_Chains, tuple]:
-    """`_BLOCK` random-walk iterations of every chain."""
-    size = objective.coordinates.size
-    factor = cholesky(cov) * 2.3 / size**0.5
-
-    def iterate(now: _Chains, key: PRNGKeyArray) -> tuple[_Chains, tuple]:
-        keys = random.split(key, 3)
-        vector = now.vector + matmul(factor, random.normal(keys[0], (size,)))
-        prior = _log_prior(objective.coordinates, priors, vector)
-        new = _Chains(vector, objective(vector, keys[1])[0], prior)
-        gain = (new.log_likelihood - now.log_likelihood) + (new.log_prior - now.log_prior)
-        accepted = jnp.log(random.uniform(keys[2])) < gain
-        now = select(accepted, new, now)
-        return now, (now.vector, now.log_likelihood, accepted)
-
-    keys = random.split(key, (len(chains.vector), _BLOCK))
-    return each(lambda pair: loops.scan(iterate, *pair), (chains, keys))
-
-
-@jax.jit
-def _adapt(cov: Array, vectors: Array, accepted: Array, weights: Array) -> Array:
-    """Move the proposal toward the spread within chains, over the draws that `weights` picks."""
-    weights = weights / weights.sum()
-    offsets = vectors - jnp.einsum("t,ctd->cd", weights, vectors)[:, None]
-    spread = jnp.einsum("t,cti,ctj->ij", weights, offsets, offsets) / len(vectors)
-    rate = accepted.mean()
-    blend = jnp.minimum(rate * 4, 0.5)
-    return ((1 - blend) * cov + blend * spread) * jnp.where(
-        rate < 0.03, 0.4, jnp.where(rate > 0.5, 2.0, 1.0)
+def _summarise(outcome: Outcome) -> Posterior:
+    objective, chains, (evidence, error), sampler = outcome
+    xp, coordinates = namespace(chains), objective.coordinates
+    samples = natural(coordinates, to_device(chains.vectors))
+    found = {slot.name: _mixing(slot, on_host(samples[slot.name])) for slot in coordinates.slots}
+    r_hat, ess, tail_ess = ({name: own[k] for name, own in found.items()} for k in range(3))
+    mixed = xp.all(xp.array([own.good for own in found.values()]))
+    mixed &= xp.isfinite(chains.log_likelihood).all() & chains.sound
+    return Posterior(
+        samples,
+        *to_device((*chains[1:3], r_hat, ess, mixed, tail_ess, evidence, error)),
+        sampler=sampler,
+        _objective=Held(replace(objective, prior=None)),
+        _vectors=to_device(chains.vectors.reshape(-1, coordinates.size)),
     )
 
 
-def _mixing(slot: Slot, samples: Array) -> tuple[Array, Array]:
-    """R-hat and the ESS. An entry that cannot vary, as on a correlation's diagonal, has mixed."""
-    r_hat, ess = split_statistics(samples)
-    constant = ~slot.constraint.distinct(r_hat.shape) & (jnp.ptp(samples, axis=(0, 1)) == 0)
-    return jnp.where(constant, 1.0, r_hat), jnp.where(constant, samples.size // ess.size, ess)
-
-
-@compiled
-def _summarise(coordinates: Coordinates, blocks: list[tuple], draws: int) -> Posterior:
-    vectors, totals, accepted = (
-        jnp.concatenate(parts, axis=1)[:, :draws] for parts in zip(*blocks, strict=True)
+def _warn_unless_mixed(result: Posterior) -> None:
+    if is_traced(result.mixed) or result.mixed:
+        return
+    worst = max(np.nan_to_num(value, nan=np.inf).max() for value in result.r_hat.values())
+    least = min(np.nan_to_num(n).min() for n in jax.tree.leaves((result.ess, result.tail_ess)))
+    warnings.warn(
+        f"the chains did not mix (R-hat up to {worst:.3f}, effective size down to {least:.0f}, "
+        f"{np.mean(np.asarray(result.acceptance_rate)):.0%} accepted); use more draws, a longer "
+        "warm-up or more particles",
+        RuntimeWarning,
+        stacklevel=4,
     )
-    samples = jax.vmap(jax.vmap(lambda vector: coordinates.values(vector)))(vectors)
-    statistics = {slot.name: _mixing(slot, samples[slot.name]) for slot in coordinates.slots}
-    r_hat, ess = ({name: pair[k] for name, pair in statistics.items()} for k in (0, 1))
-    good = [jnp.all((r < _MOST_R_HAT) & (n > _LEAST_ESS)) for r, n in statistics.values()]
-    mixed = jnp.all(jnp.array(good)) & jnp.isfinite(totals).all()
-    return Posterior(samples, totals, accepted.mean(axis=1), r_hat, ess, mixed)
 
 
 @standard_promotion
@@ -178,62 +132,42 @@ def sample_posterior(
     chains: int = 4,
     progress: Callable[[int, int], None] | None = None,
 ) -> Posterior:
-    """Draw parameters from their posterior, starting near those of `model`.
+    """Draw parameters from their posterior, which is sought from those of `model`.
+
+    Under `jit` or `vmap` it can only take a random walk from them.
 
     Args:
         priors: by parameter name, anything with `log_prob`; or None for a weak prior
             about the starting value. Parameters not named are held fixed.
-        method: by default the model's best, with particles in proportion to the length.
-        draws, warmup: the iterations of each chain to keep, and to adapt on before that.
+        method: by default the model's best likelihood, with as few particles as serve.
+        draws: the iterations of each chain to keep.
+        warmup: those to learn the proposal on; up to four times as many while it is poor.
         progress: called with the iterations done and their total.
 
     The other arguments are those of `run_filter`.
     """
-    check_model(model)
-    leaves = named_leaves(model)
-    by_name: Priors = {}
-    for pattern, prior in priors.items():
-        if prior is not None and not isinstance(prior, HasDensity):
-            raise TypeError(f"priors[{pattern!r}] must be a distribution, got {prior!r}")
-        by_name |= dict.fromkeys(matching(leaves, pattern, "priors"), prior)
-    coordinates = Coordinates.of(
-        model, {name: leaf for name, leaf in leaves.items() if name in by_name}
+    prior, given = Prior.of(model, priors), (model, y, priors, key, times, inputs)
+    job: Job = "noisy posterior" if is_traced((prior, given)) else "posterior"
+    problem = pose(model, y, method, key, times, inputs, job=job)
+    objective = replace(Objective.of(prior.coordinates, problem), prior=prior)
+    sampling = Sampling(
+        method,
+        check_count("chains", chains),
+        check_count("warmup", warmup),
+        check_count("draws", draws, 8),
+        problem.key,
+        progress,
     )
-    problem = pose(model, y, method, key, times, inputs, job="posterior")
-    objective = Objective.of(coordinates, problem)
-    draws, chains = check_count("draws", draws, 8), check_count("chains", chains)
-    warm, kept = -(-check_count("warmup", warmup, 1) // _BLOCK), -(-draws // _BLOCK)
-
-    size, keys = coordinates.size, random.split(problem.key, warm + kept)
-    start = concrete(compiled(_log_prior)(coordinates, by_name, jnp.zeros(size)))
-    if start is not None and not np.isfinite(start):
-        raise ValueError("the model's parameters must start where the priors have positive density")
-    # With no likelihood yet, each chain takes its first usable proposal, which scatters them.
-    state = _Chains(jnp.zeros((chains, size)), jnp.zeros(chains) - jnp.inf, jnp.zeros(chains))
-    cov, history, blocks = (
-        jnp.eye(size) * min(16 / len(problem.y), 0.25),
-        jnp.zeros((chains, warm, _BLOCK, size)),
-        [],
-    )
-    for k in range(warm + kept):
-        state, block = _block(objective, by_name, state, cov, keys[k])
-        if k < warm:
-            history = history.at[:, k].set(block[0])
-            recent = np.repeat((np.arange(warm) >= k // 2) & (np.arange(warm) <= k), _BLOCK)
-            cov = _adapt(cov, history.reshape(chains, -1, size), block[2], recent)
+    with algebra(objective):
+        if is_traced(objective):
+            outcome = sampling.blind(objective, zeros_among(objective, prior.coordinates.size))
         else:
-            blocks.append(block)
-        if progress is not None:
-            jax.block_until_ready(state)
-            progress((k + 1) * _BLOCK, len(keys) * _BLOCK)
-
-    result = _summarise(coordinates, blocks, draws)
-    if concrete(result.mixed) is not None and not result.mixed:
-        worst = max(np.nan_to_num(value, nan=np.inf).max() for value in result.r_hat.values())
-        warnings.warn(
-            f"the chains did not mix (R-hat up to {worst:.2f}, {result.acceptance_rate.mean():.0%} "
-            "accepted); use more draws, a longer warm-up or more particles",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+            rng = random.on_host(problem.key)
+            outcome, mass = sampling.best(objective, rng), prior.survey(rng, 0)
+            evidence, error = outcome.evidence
+            outcome = outcome._replace(
+                evidence=(evidence - mass.log_mass, float(np.hypot(error, mass.error)))
+            )
+        result = replace(_summarise(outcome), labels=labels_of(y))
+    _warn_unless_mixed(result)
     return result

@@ -126,7 +126,7 @@ def _result(
 
 
 @compiled
-def _smooth(
+def solve_smoothing(
     problem: Problem, kind: str | None, lag: int | None, count: int | None
 ) -> tuple[SmoothResult, Array]:
     """The result, and any doubt about a twist."""
@@ -185,6 +185,15 @@ def _smooth(
     return _result((mean, variance, paths), distinct, total, failed_at), doubt
 
 
+def check_smoothable(method: Method, length: int) -> None:
+    if method.random and not (isinstance(method, HasGenealogy) and method.keeps_ancestors):
+        raise TypeError(
+            "smoothing needs each particle's ancestors, which SequentialMCMC and OptimalTransport "
+            "do not keep; use RaoBlackwellised or Bootstrap, with systematic resampling"
+        )
+    check_history_fits(method.particles_held or 1, length, "smooth with fewer particles")
+
+
 @standard_promotion
 def smooth(
     model: StateSpaceModel,
@@ -216,16 +225,11 @@ def smooth(
     method = problem.method
     if kind not in (None, "backward", "fixed-lag") or (kind == "backward" and lag is not None):
         raise ValueError(f"kind must be 'fixed-lag', or 'backward' without a lag, got {kind!r}")
-    if method.random and not (isinstance(method, HasGenealogy) and method.keeps_ancestors):
-        raise TypeError(
-            "smoothing needs each particle's ancestors, which SequentialMCMC and OptimalTransport "
-            "do not keep; use RaoBlackwellised or Bootstrap, with systematic resampling"
-        )
-    check_history_fits(method.particles_held or 1, len(problem.y), "smooth with fewer particles")
+    check_smoothable(method, len(problem.y))
     lag = None if lag is None else check_count("lag", lag, 0)
     paths = None if paths is None else check_count("paths", paths)
     if paths is None and asked is None and isinstance(method, Forward):
         paths = _DEFAULT_PATHS
-    result, doubt = _smooth(problem, kind, lag, paths)
+    result, doubt = solve_smoothing(problem, kind, lag, paths)
     warn_of_doubt(asked, doubt, UNTWISTED if method.random else "use Bootstrap instead")
     return replace(result, labels=labels_of(y))

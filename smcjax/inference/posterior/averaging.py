@@ -1,0 +1,140 @@
+"""Forecasts and smoothed states that carry the uncertainty of the parameters."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from smcjax.core.frames import Tabular
+from smcjax.core.series import Schedule, Times, check_schedule
+from smcjax.core.simulation import Simulation
+from smcjax.distributions.base import check_drawn
+from smcjax.filters import engine
+from smcjax.filters.defaults import default_method
+from smcjax.filters.engine import Problem
+from smcjax.inference.forecasting import draw_future
+from smcjax.inference.objective import Objective
+from smcjax.inference.smoothing.smooth import SmoothResult, check_smoothable, solve_smoothing
+from smcjax.numerics import random
+from smcjax.numerics.arrays import check_count, replace
+from smcjax.numerics.compiling import compiled, standard_promotion
+from smcjax.numerics.control import namespace, over, to_device, zeros_among
+
+_MEMBERS = 200  # their mean is out by a fourteenth of what the parameters add to the spread
+_SMOOTHING_PARTICLES = 256  # twisted; each member gives only a few paths
+
+
+class Held(eqx.Module):
+    """A pytree whose leaves that are no arrays are static, so that it can leave a plain `jit`."""
+
+    arrays: PyTree
+    rest: tuple = eqx.field(static=True)
+
+    def __init__(self, tree: PyTree) -> None:
+        self.arrays, rest = eqx.partition(tree, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        self.rest = structure, tuple(leaves)
+
+    def __call__(self) -> Any:
+        return eqx.combine(self.arrays, jax.tree.unflatten(*self.rest))
+
+
+@compiled
+def _forecast(
+    objective: Objective, schedule: Schedule, count: int, vector: Array, key: PRNGKeyArray
+) -> Simulation:
+    def run(problem: Problem, _: None) -> Simulation:
+        state = engine.run(problem, lambda memory, event: (None, None)).state
+        return draw_future(problem.model, state, schedule, random.streams(key)[1], count)
+
+    return objective.by_series(run, vector, random.streams(key)[0])
+
+
+@compiled
+def _smooth(objective: Objective, count: int, vector: Array, key: PRNGKeyArray) -> SmoothResult:
+    return objective.by_series(
+        lambda problem, _: solve_smoothing(problem, None, None, count)[0], vector, key
+    )
+
+
+def _pooled(tree: PyTree, count: int) -> PyTree:
+    """The members' draws, taken from each in turn, so that any first few are a fair sample."""
+    return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:])[:count], tree)
+
+
+class Averaged(Tabular):
+    """Draws of the parameters, with the data that they came from."""
+
+    columns: ClassVar[tuple[str, ...]] = ()
+    _objective: Held = eqx.field(kw_only=True, repr=False)
+    _vectors: Float[Array, "n p"] = eqx.field(kw_only=True, repr=False)
+
+    def _members(self, function: Callable[..., PyTree], total: int, key: PRNGKeyArray) -> PyTree:
+        """`function(count, vector, key)` for evenly spaced draws, whose counts reach `total`."""
+        members = min(total, _MEMBERS, len(self._vectors))
+        places, keys = np.arange(members), random.split(key, members)
+        vectors = namespace(self._vectors).asarray(self._vectors)
+        vectors = vectors[places * len(vectors) // members] + zeros_among((self, key), 1)
+        return over(
+            lambda row: function(-(-total // members), to_device(row[0]), keys[row[1]]),
+            (vectors, places),
+        )
+
+    @standard_promotion
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        key: PRNGKeyArray,
+        draws: int = 1000,
+        times: Times = None,
+        inputs: PyTree = None,
+    ) -> Simulation:
+        """As `smcjax.forecast`, from the end of the data, under up to 200 draws of the parameters."""
+        objective, draws = self._objective(), check_count("draws", draws)
+        data, model, method = objective.data, objective.coordinates.template, objective.method
+        if not method.causal:
+            objective = objective.using(default_method(model))
+        end = data.schedule.end(data.schedule.steps(None), data.y[-1], None)
+        schedule = check_schedule(check_count("horizon", horizon), times, inputs, end)
+        futures = self._members(
+            lambda *member: _forecast(objective, schedule, *member), draws, random.as_key(key)
+        )
+        return check_drawn(to_device(_pooled(futures, draws)))
+
+    @standard_promotion
+    def smooth(self, *, key: PRNGKeyArray, paths: int = 1000) -> SmoothResult:
+        """As `smcjax.smooth`, under up to 200 draws of the parameters.
+
+        `log_likelihood` is the mean of theirs, and `distinct_ancestors` the sum.
+        """
+        objective, paths = self._objective(), check_count("paths", paths)
+        model, data = objective.coordinates.template, objective.data
+        best = default_method(
+            model, _SMOOTHING_PARTICLES, job="likelihood", data=replace(data, model=model)
+        )
+        if not (best.random and best.causal):
+            objective = objective.using(best)
+        check_smoothable(objective.method, len(data.y))
+        found = self._members(
+            lambda *member: _smooth(objective, *member), paths, random.as_key(key)
+        )
+        mean, extras = jax.tree.map(lambda a: a.mean(axis=0), (found.mean, found.extras))
+        variance = jax.tree.map(
+            lambda m, v: v.mean(axis=0) + m.var(axis=0), found.mean, found.variance
+        )
+        result = SmoothResult(
+            mean,
+            variance,
+            _pooled(found.paths, paths),
+            found.distinct_ancestors.sum(axis=0),
+            found.log_likelihood.mean(),
+            found.ok.all(),
+            found.failed_at.max(),
+            extras,
+            labels=self.labels,
+        )
+        return to_device(result)

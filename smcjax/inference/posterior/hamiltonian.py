@@ -1,0 +1,128 @@
+"""BlackJAX's No-U-Turn sampler on the noiseless stand-in, corrected to the true posterior.
+
+A NUTS move is reversible for the stand-in. So accepting it with the ratio of the weights
+(estimate / stand-in), new over old, leaves the true posterior invariant.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from smcjax.inference.objective import point_at
+from smcjax.inference.posterior.chains import Chains
+from smcjax.inference.posterior.proposal import Points, Proposal
+from smcjax.inference.posterior.target import Target
+from smcjax.inference.posterior.walk import BLOCK
+from smcjax.numerics import loops, random
+from smcjax.numerics.arrays import select
+from smcjax.numerics.compiling import compiled
+from smcjax.numerics.control import over, to_device
+from smcjax.numerics.linalg import matmul
+
+_DOUBLINGS = 8
+_ACCEPTANCE = 0.9  # short steps, as this sampler gets the awkward posteriors
+_MOST_DIVERGENT = 0.01
+
+
+class _Frame(NamedTuple):
+    """Positions are in standard deviations from `centre`, and densities are measured from `level`."""
+
+    centre: Array
+    factor: Array
+    level: Array
+
+    def vector(self, position: Array) -> Array:
+        return self.centre + matmul(self.factor, position)
+
+
+class _State(NamedTuple):
+    inner: Any
+    log_likelihood: Array
+    log_weight: Array
+
+
+def _stand_in(target: Target, frame: _Frame) -> Callable[[Array], Array]:
+    def both(position: Array) -> tuple[Array, Array]:
+        marginals = None if target.anchor is None else target.anchor.marginals
+        evidence, gradient, _ = point_at(target.noiseless, frame.vector(position), marginals)
+        return (evidence[0] - frame.level) + evidence[1], matmul(frame.factor.T, gradient)
+
+    density = jax.custom_vjp(lambda position: both(position)[0])
+    density.defvjp(both, lambda gradient, weight: (weight * gradient,))
+    return density
+
+
+@compiled
+def _warm_up(
+    target: Target, frame: _Frame, position: Array, steps: int, key: PRNGKeyArray
+) -> tuple[_State, tuple[Array, Array]]:
+    with jax.default_matmul_precision("highest"):
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts,
+            _stand_in(target, frame),
+            target_acceptance_rate=_ACCEPTANCE,
+            max_num_doublings=_DOUBLINGS,
+        )
+        (inner, tuned), _ = adaptation.run(key, position, steps)
+    none = jnp.full((), -jnp.inf)  # so that the first move is taken
+    return _State(inner, none, none), (tuned["step_size"], tuned["inverse_mass_matrix"])
+
+
+@compiled
+def _block(
+    target: Target, frame: _Frame, state: _State, tuned: tuple[Array, Array], key: PRNGKeyArray
+) -> tuple[_State, tuple]:
+    sampler = blackjax.nuts(_stand_in(target, frame), *tuned, max_num_doublings=_DOUBLINGS)
+
+    def iterate(now: _State, key: PRNGKeyArray) -> tuple[_State, tuple]:
+        keys = random.split(key, 3)
+        inner, info = sampler.step(keys[0], now.inner)
+        vector = frame.vector(inner.position)
+        value, rest = target.estimate(vector, keys[1])
+        log_weight = (value - frame.level) + rest + target.prior(vector) - inner.logdensity
+        accepted = jnp.log(random.uniform(keys[2])) < log_weight - now.log_weight
+        now = select(accepted, _State(inner, value, log_weight), now)
+        row = frame.vector(now.inner.position), now.log_likelihood, accepted, info.is_divergent
+        return now, row
+
+    with jax.default_matmul_precision("highest"):
+        return loops.scan(iterate, state, random.split(key, BLOCK))
+
+
+def no_u_turn(
+    target: Target,
+    starts: Points,
+    proposal: Proposal,
+    level: float,
+    warmup: int,
+    draws: int,
+    key: PRNGKeyArray,
+    advance: Callable[[float], None],
+) -> Chains:
+    """A chain from each start. `level` is a usual value of the log-posterior."""
+    factor, count = np.linalg.cholesky(proposal.spread), -(-draws // BLOCK) + 1
+    frame = to_device(_Frame(proposal.centre, factor, np.asarray(level)))  # type: ignore[arg-type]
+    keys, members = random.split(key, (count + 1, len(starts))), np.arange(len(starts))
+    positions = np.linalg.solve(factor, (starts - proposal.centre).T).T
+    state, tuned = over(
+        lambda c: _warm_up(target, frame, to_device(positions[c]), max(warmup, 20), keys[-1, c]),
+        members,
+    )
+    blocks = []
+    for k in range(count):
+        advance((warmup + k * BLOCK) / (warmup + count * BLOCK))
+
+        def run(row: tuple, k: int = k) -> tuple[_State, tuple]:
+            return _block(target, frame, *to_device(row[:2]), keys[k, row[2]])
+
+        state, block = over(run, (state, tuned, members))
+        blocks.append(block)
+    vectors, values, accepted, divergent = jax.tree.map(
+        lambda *parts: np.concatenate(parts, axis=1)[:, -draws:], *blocks
+    )
+    return Chains(vectors, values, accepted.mean(axis=1), divergent.mean() < _MOST_DIVERGENT)

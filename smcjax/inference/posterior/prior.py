@@ -1,0 +1,132 @@
+"""A user's priors, as a density of the unconstrained vector."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smcjax.core.coordinates import Coordinates, Slot, matching, named_leaves
+from smcjax.core.model import StateSpaceModel, check_model
+from smcjax.distributions.adapter import supports
+from smcjax.distributions.base import HasDensity
+from smcjax.inference.posterior.importance import Learner, integral, normalised
+from smcjax.inference.posterior.proposal import Points, Proposal
+from smcjax.numerics.compiling import compiled
+from smcjax.numerics.control import in_batches, is_traced
+
+_WEAK_SD = 2.0
+_BATCH, _MOST_ROUNDS, _DRAWS = 512, 30, 2**15
+_UNIT_MASS = 4.0  # standard errors from 1, within which a prior is taken to be normalised
+
+
+def _density(slot: Slot, prior: HasDensity, value: Array) -> Array:
+    """A prior's log-density. One on single entries counts a symmetric matrix's pairs once."""
+    misfit = f"priors[{slot.name!r}] does not fit a parameter of shape {value.shape}"
+    try:
+        terms = jnp.asarray(prior.log_prob(value))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{misfit}: {error}") from error
+    if terms.size > 1 and terms.squeeze().shape not in [
+        value.squeeze().shape[: k + 1] for k in range(value.ndim)
+    ]:
+        raise ValueError(f"{misfit}: its log_prob has shape {terms.shape}")
+    if terms.shape == value.shape:
+        terms = jnp.where(slot.constraint.distinct(value.shape), terms, 0.0)
+    return terms.sum()
+
+
+class Survey(NamedTuple):
+    """Draws from a prior; the log of its mass within the parameters' ranges, and that log's error."""
+
+    points: Points
+    log_mass: float
+    error: float
+
+
+class Prior(eqx.Module):
+    """Independent laws, by name. None is a weak one about the start."""
+
+    coordinates: Coordinates
+    laws: dict[str, HasDensity | None]
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, priors: Mapping[str, HasDensity | None]) -> Self:
+        check_model(model)
+        if not isinstance(priors, Mapping):
+            raise TypeError(f"priors must map parameters' names to laws, got {priors!r:.80}")
+        leaves, laws = named_leaves(model), dict[str, HasDensity | None]()
+        for pattern, law in priors.items():
+            if law is not None and not isinstance(law, HasDensity):
+                raise TypeError(f"priors[{pattern!r}] must be a distribution, got {law!r}")
+            laws |= dict.fromkeys(matching(leaves, pattern, "priors"), law)
+        chosen = {name: leaf for name, leaf in leaves.items() if name in laws}
+        prior = cls(Coordinates.of(model, chosen), laws)
+        start = np.zeros((1, prior.coordinates.size))
+        if not is_traced(prior) and not np.isfinite(prior.at(start)).all():
+            raise ValueError(
+                "the model's parameters must start where the priors have positive density"
+            )
+        return prior
+
+    def terms(self, vector: Array) -> Float[Array, " parameter"]:
+        """Each parameter's log-density, Jacobian included."""
+        coordinates, terms = self.coordinates, []
+        for slot, value in zip(coordinates.slots, coordinates.values(vector).values(), strict=True):
+            if (law := self.laws[slot.name]) is None:
+                terms.append(jax.scipy.stats.norm.logpdf(slot.of(vector), 0.0, _WEAK_SD).sum())
+                continue
+            free = slot.of(coordinates.offset + coordinates.units * vector)
+            density = _density(slot, law, value) + slot.constraint.log_jacobian(free)
+            density += jnp.log(slot.of(coordinates.units)).sum()
+            terms.append(jnp.where(supports(law, value) & (density < jnp.inf), density, -jnp.inf))
+        return jnp.stack(terms)
+
+    def __call__(self, vector: Array) -> Array:
+        return self.terms(vector).sum()
+
+    def at(self, points: Points) -> Float[np.ndarray, "n parameter"]:
+        """`terms`, on the host."""
+        return in_batches(lambda batch: _terms(self, batch), points, _BATCH)
+
+    def survey(self, rng: np.random.Generator, count: int) -> Survey:
+        """Importance-sample each law, which needs only its density, and heeds the constraint.
+
+        The mass is NaN for a law that is improper, or too wide for the working precision.
+        """
+        points, log_mass, variance = np.zeros((count, self.coordinates.size)), 0.0, 0.0
+        for k, slot in enumerate(self.coordinates.slots):
+            places = slot.of(np.arange(self.coordinates.size)).ravel()
+            if self.laws[slot.name] is None:
+                points[:, places] = _WEAK_SD * rng.normal(size=(count, len(places)))
+                continue
+
+            def density(own: Points, k: int = k, places: np.ndarray = places) -> np.ndarray:
+                return self.at(own @ np.eye(self.coordinates.size)[places])[:, k]
+
+            learner = Learner.of(Proposal.about(0.0 * places, np.eye(len(places))))
+            learner = learner.trained(
+                density, rng, _BATCH * (1 + len(places) // 8), 4, _MOST_ROUNDS
+            )
+            own = learner.proposal.draw(rng, max(_DRAWS, 8 * count))
+            log_weights = density(own) - learner.proposal.log_prob(own)
+            points[:, places] = own[rng.choice(len(own), count, p=normalised(log_weights))]
+            mass, error = integral(log_weights) if learner.finished else (np.nan, np.nan)
+            if not abs(mass) < _UNIT_MASS * error:
+                log_mass, variance = log_mass + mass, variance + error**2
+        return Survey(points, log_mass, variance**0.5)
+
+
+@compiled
+def _terms(prior: Prior, vectors: Array) -> Array:
+    return jax.vmap(prior.terms)(vectors)
+
+
+@compiled
+def natural(coordinates: Coordinates, vectors: Float[Array, "... p"]) -> dict[str, Array]:
+    """The parameters at each vector, by name."""
+    values = jax.vmap(coordinates.values)(vectors.reshape(-1, coordinates.size))
+    return jax.tree.map(lambda a: a.reshape(*vectors.shape[:-1], *a.shape[1:]), values)

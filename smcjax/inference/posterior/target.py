@@ -1,0 +1,181 @@
+"""The posterior density, estimated without bias, and made as cheap as the model allows.
+
+A twisted estimate learns its policy from the marginals at the posterior's peak. That start never
+changes, so the policy is a function of the parameters alone, and a chain on it stays exact.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.filters.engine import Problem
+from smcjax.filters.methods.twisted import Twisted, Variational
+from smcjax.filters.particle import ParticleMethod
+from smcjax.filters.twisting.doubts import TRUSTED
+from smcjax.filters.twisting.estimate import checked, twist_of
+from smcjax.filters.twisting.learning import learn
+from smcjax.filters.twisting.sampling import sample
+from smcjax.inference.fitting.routes import empty_trace
+from smcjax.inference.fitting.smooth_route import fit_smooth, usual_axes
+from smcjax.inference.fitting.verdict import CONVERGED, NO_GRADIENT
+from smcjax.inference.objective import (
+    Objective,
+    cold_marginals,
+    doubt_at,
+    marginals_of,
+    point_at,
+    tails_at,
+)
+from smcjax.inference.posterior.prior import Prior
+from smcjax.inference.posterior.proposal import Points, Proposal
+from smcjax.numerics.arrays import each, exact_sum, replace
+from smcjax.numerics.compiling import compiled
+from smcjax.numerics.control import in_batches, on_host, to_device
+from smcjax.numerics.gaussian import Moments
+from smcjax.numerics.threads import meanwhile
+
+BATCH = 32  # parameter vectors in one call
+_NEAR = 0.5  # a policy serves once a round moves the marginals this little: squared, a step
+_MOST_ROUNDS = 8
+_MOST_CLIMBING = 500
+_MOST_PARTICLES = 20_000
+
+
+class Anchor(NamedTuple):
+    """What twisting found at the peak."""
+
+    marginals: Moments
+    heaviness: Float[Array, "t d"]
+
+
+class Target(eqx.Module):
+    """An objective with its prior. If `smooth`, `point_at` gives a noiseless stand-in for it."""
+
+    objective: Objective
+    anchor: Anchor | None = None
+    smooth: bool = eqx.field(static=True, default=False)
+
+    @property
+    def prior(self) -> Prior:
+        return cast(Prior, self.objective.prior)
+
+    @property
+    def noiseless(self) -> Objective:
+        twisted = isinstance(self.objective.method, Twisted)
+        return self.objective.using(Variational()) if twisted else self.objective
+
+    def estimate(self, vector: Array, key: PRNGKeyArray) -> Float[Array, "2"]:
+        """The log-likelihood, and its rounding error."""
+        if self.anchor is None:
+            return self.objective(vector, key)
+
+        def run(problem: Problem, anchor: Anchor) -> Array:
+            twist, method = twist_of(problem), cast(Twisted, problem.method)
+            found = learn(twist, anchor.marginals, _NEAR * len(twist.y), _MOST_ROUNDS)
+            policy = found.policy.unless(~jnp.isfinite(found.change))
+            terms, _ = sample(twist, policy, anchor.heaviness, method, problem.key)
+            return checked(problem, twist, exact_sum(terms))
+
+        return self.objective.by_series(run, vector, key, self.anchor)
+
+    def log_likelihoods(self, points: Points, rng: np.random.Generator) -> np.ndarray:
+        """A fresh estimate at each point, on all cores."""
+        rows = (points, fresh_seeds(rng, len(points)))
+        values = in_batches(lambda batch: _estimates(self, *batch), rows, BATCH).sum(axis=1)
+        return np.where(values < np.inf, values, -np.inf)
+
+    def weigh(self, points: Points, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The log-posterior, up to the evidence, and the log-likelihood in it."""
+        priors, values = self.prior.at(points).sum(axis=1), np.full(len(points), -np.inf)
+        if (possible := priors > -np.inf).any():
+            values[possible] = self.log_likelihoods(points[possible], rng)
+        return priors + values, values
+
+    def doubt(self, vector: np.ndarray) -> Array:
+        """Any doubt about twisting at `vector`."""
+        smooth, here = self.noiseless, to_device(vector)
+        point = point_at(smooth, here, cast(Anchor, self.anchor).marginals)
+        return doubt_at(smooth, here, point, tails_at(smooth, here, point.learnt))
+
+    def economised(self, points: Points, rng: np.random.Generator) -> Self:
+        """With as many particles as keep the estimates' variance in a useful range at `points`.
+
+        A change compiles the run again, so the range is wide.
+        """
+        method = self.objective.method
+        if not isinstance(method, ParticleMethod):
+            return self
+        gaps = np.subtract(*self.log_likelihoods(np.vstack([points, points]), rng).reshape(2, -1))
+        variance = np.mean(np.nan_to_num(gaps, nan=0.0).clip(-6, 6) ** 2) / 2
+        aim = 0.6 if method.causal else 0.3  # a twist's particles cost little beside its policy
+        if variance < 2 * aim and (variance > aim / 4 or method.n < 500):
+            return self
+        n = math.ceil(method.n * np.clip(variance / aim, 0.25, 16))
+        method = dataclasses.replace(method, n=min(n, max(_MOST_PARTICLES, method.n)))
+        return replace(self, objective=self.objective.using(method))
+
+
+def fresh_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
+    """The words of so many keys."""
+    return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+def as_keys(seeds: Array) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(seeds, impl="threefry2x32")
+
+
+@compiled
+def _estimates(target: Target, vectors: Array, seeds: Array) -> Array:
+    if target.objective.method.particles_held and target.anchor is None:
+        return each(lambda row: target.estimate(*row), (vectors, as_keys(seeds)))
+    # A scan over scalars, or over a few particles, would leave the vector units idle.
+    return jax.vmap(target.estimate)(vectors, as_keys(seeds))
+
+
+def rough_start(objective: Objective, centre: np.ndarray | None = None) -> Proposal:
+    """A proposal that knows only the length of the series."""
+    centre = np.zeros(objective.coordinates.size) if centre is None else centre
+    return Proposal.about(centre, np.asarray(usual_axes(objective)) ** 2)
+
+
+def from_peak(objective: Objective, rng: np.random.Generator) -> tuple[Target, Proposal]:
+    """The target, and a proposal at its peak if it has a noiseless form to climb."""
+    plain, twisted = Target(objective), isinstance(objective.method, Twisted)
+    if objective.method.random and not twisted:
+        return plain, rough_start(objective)
+    smooth, zero = plain.noiseless, np.zeros(objective.coordinates.size)
+    cold, trace = (
+        cold_marginals(smooth, to_device(zero)),
+        empty_trace(smooth.coordinates, _MOST_CLIMBING),
+    )
+    target = Target(objective, None, True)
+    if twisted:
+        target = replace(target, anchor=Anchor(cold, to_device(np.zeros(cold.mean.shape))))
+    seeds = np.random.default_rng(0)
+    with meanwhile(lambda: target.log_likelihoods(zero[None], seeds)):  # which compiles it
+        try:
+            peak, _ = fit_smooth(smooth, cast(Array, zero), trace, smooth.data.key, lambda *_: None)
+        except (TypeError, ValueError, NotImplementedError):  # the model has no reverse mode
+            return plain, rough_start(objective)
+        if twisted:
+            here = to_device(peak.vector)
+            point = point_at(smooth, here, cold)
+            tails = tails_at(smooth, here, point.learnt)
+            target = replace(target, anchor=Anchor(marginals_of(point), tails.heaviness))
+    centre, axes = on_host((peak.vector, peak.axes))
+    if peak.status == CONVERGED:
+        return target, Proposal.about(centre, axes @ axes.T)
+    return replace(target, smooth=bool(peak.status != NO_GRADIENT)), rough_start(objective, centre)
+
+
+def doubt_among(target: Target, points: Points, allowed: int = 0) -> Array:
+    """Any doubt about twisting that arises at more than `allowed` of the points."""
+    if target.anchor is None:
+        return cast(Array, np.asarray(TRUSTED))
+    return np.sort([target.doubt(point) for point in points])[-1 - allowed]
