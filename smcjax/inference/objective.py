@@ -24,7 +24,7 @@ from smcjax.filters.twisting.doubts import (
     needs_scouting,
     scout,
 )
-from smcjax.filters.twisting.estimate import checked, twist_of
+from smcjax.filters.twisting.estimate import checked, total_of, twist_of
 from smcjax.filters.twisting.learning import FINE, Learnt, cold_start, learn, lower_bound
 from smcjax.filters.twisting.sampling import sample
 from smcjax.filters.twisting.tails import Tails, choose_tails
@@ -166,7 +166,7 @@ def twisted_at(
     def run(problem: Problem, own: tuple[Learnt, Tails]) -> Array:
         twist, method = twist_of(problem), cast(Twisted, objective.method)
         terms, _ = sample(twist, own[0].policy, own[1].heaviness, method, problem.key)
-        return checked(problem, twist, exact_sum(terms))
+        return total_of(problem, twist, terms)
 
     key = random.fold_in(key, number[None])[0]
     return _total(objective.by_series(run, vector, key, (learnt, tails)))

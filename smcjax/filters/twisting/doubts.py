@@ -28,7 +28,7 @@ from smcjax.numerics.linalg import diagonal, reciprocal
 
 TRUSTED, UNSETTLED, _SEVERAL_MODES, _OUTSCORED, _UNEVEN = range(5)
 _REASONS = {
-    UNSETTLED: "its Gaussian approximation did not settle",
+    UNSETTLED: "its Gaussian approximation did not settle, or is narrower than rounding",
     _SEVERAL_MODES: "the posterior of the state has several modes",
     _OUTSCORED: "a short bootstrap run found more likelihood than its approximation holds",
     _UNEVEN: "its weights are far from even",

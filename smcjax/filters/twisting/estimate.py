@@ -112,6 +112,16 @@ def checked(problem: Problem, twist: Twist, evidence: Float[Array, "2"]) -> Floa
     return jnp.where(good, evidence, jnp.array([-jnp.inf, 0.0]))
 
 
+def total_of(problem: Problem, twist: Twist, terms: Float[Array, " t"]) -> Float[Array, "2"]:
+    """A run's checked evidence. Where its terms cancel beyond their digits, it has failed.
+
+    That takes a policy that is far out, as at parameters that the data rule out.
+    """
+    cancelled = jnp.minimum(jnp.maximum(terms, 0).sum(), jnp.maximum(-terms, 0).sum())
+    lost = cancelled * jnp.finfo(terms.dtype).eps > 1
+    return checked(problem, twist, jnp.where(lost, jnp.nan, exact_sum(terms)))
+
+
 def twisted_evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
     """The estimate and any doubt. In doubt psi is 1, which is the bootstrap filter."""
     twist = twist_of(problem)
@@ -119,7 +129,7 @@ def twisted_evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:
     policy = following_parameters(twist, guide.learnt, guide.doubt != TRUSTED)
     method = cast(ParticleMethod, problem.method)
     terms, _ = sample(twist, policy, guide.heaviness, method, problem.key)
-    return checked(problem, twist, exact_sum(terms)), guide.doubt
+    return total_of(problem, twist, terms), guide.doubt
 
 
 def variational_evidence(problem: Problem) -> tuple[Float[Array, "2"], Array]:

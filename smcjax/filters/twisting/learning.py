@@ -44,7 +44,8 @@ class Learnt(NamedTuple):
 
     @property
     def settled(self) -> Array:
-        return self.change < ROUGH + _SETTLED * math.prod(self.course.marginals.mean.shape[-2:])
+        limit = ROUGH + _SETTLED * math.prod(self.course.marginals.mean.shape[-2:])
+        return (self.change < limit) & self.policy.resolved()
 
 
 class _Round(NamedTuple):

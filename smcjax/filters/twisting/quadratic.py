@@ -33,6 +33,14 @@ class Quadratic(NamedTuple):
         offset = x - self.centre
         return jnp.sum(self.slope * offset - matmul(self.root.T, offset) ** 2 / 2)
 
+    def resolved(self, spacings: float = 1.0) -> Array:
+        """Whether its peak spans so many spacings of the floats there, at every step.
+
+        On a narrower one, rounding puts each draw at the very top, and inflates its weight.
+        """
+        sharpness = (self.root**2).sum(axis=-1) ** 0.5 * abs(self.centre)
+        return (sharpness * spacings * jnp.finfo(jnp.result_type(float)).eps < 1).all(axis=(-2, -1))
+
     def unless(self, unwanted: Array) -> "Quadratic":
         """Itself, or the constant 1."""
         return jax.tree.map(lambda part: jnp.where(unwanted, 0.0, part), self)

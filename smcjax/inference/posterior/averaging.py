@@ -93,7 +93,7 @@ class Averaged(Tabular):
         times: Times = None,
         inputs: PyTree = None,
     ) -> Simulation:
-        """As `smcjax.forecast`, from the end of the data, under up to 200 draws of the parameters."""
+        """As `smcjax.forecast`, from the data's end, under up to 200 draws of the parameters."""
         objective, draws = self._objective(), check_count("draws", draws)
         data, model, method = objective.data, objective.coordinates.template, objective.method
         if not method.causal:

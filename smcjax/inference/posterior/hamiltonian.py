@@ -30,7 +30,7 @@ _MOST_DIVERGENT = 0.01
 
 
 class _Frame(NamedTuple):
-    """Positions are in standard deviations from `centre`, and densities are measured from `level`."""
+    """Positions are in standard deviations from `centre`, and log-densities from `level`."""
 
     centre: Array
     factor: Array

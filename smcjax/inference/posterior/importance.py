@@ -15,8 +15,8 @@ LogDensity = Callable[[Points], np.ndarray]
 """The logarithm of a density, or of an unbiased estimate of one, at each point."""
 
 _FEWEST = 25  # effective draws; the error of fewer cannot be told from themselves
-_GOOD = 0.4  # an efficiency that further rounds would not repay
-_PATIENCE = 4  # rounds in which the efficiency may fail to rise by a fifth
+GOOD = 0.4  # an efficiency that further rounds would not repay
+_GROWTH = 1.5  # of each further round's draws
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def integral(log_weights: np.ndarray) -> tuple[float, float]:
 
 
 def tempered(log_weights: np.ndarray, size: int) -> tuple[np.ndarray, bool]:
-    """Weights flattened until enough count to fit `size` coordinates; and whether none had to be."""
+    """Weights flattened until enough count for `size` coordinates; and whether none had to be."""
     least, power = min(max(8 * size, _FEWEST), np.isfinite(log_weights).sum() / 4), 1.0
     while effective_size(power * log_weights) < least and power > 1e-40:
         power *= 0.7
@@ -49,7 +49,7 @@ class Learner(NamedTuple):
 
     Attributes:
         efficiencies: each round's effective size, as a share of its draws.
-        arrived: whether the last fit was to the density itself, and not to a flattened one.
+        arrived: whether the last fit was to weights that needed no tempering.
     """
 
     proposal: Proposal
@@ -70,18 +70,8 @@ class Learner(NamedTuple):
 
     @property
     def efficiency(self) -> float:
-        """Of the last two rounds, which is about what the proposal will have."""
-        return float(np.mean(self.efficiencies[-2:])) if self.arrived else 0.0
-
-    @property
-    def finished(self) -> bool:
-        """Whether the proposal is good, or has stopped getting better."""
-        recent, before = (
-            self.efficiencies[-_PATIENCE:],
-            self.efficiencies[-2 * _PATIENCE : -_PATIENCE],
-        )
-        level = len(before) == _PATIENCE and np.mean(recent) < 1.2 * np.mean(before)
-        return self.efficiency > _GOOD or (self.efficiency > _GOOD / 8 and bool(level))
+        """About what the proposal will have. One large weight can spoil a round's own figure."""
+        return float(np.median(self.efficiencies[-3:]))
 
     def taught(self, points: Points, values: np.ndarray, rng: np.random.Generator) -> "Learner":
         """Learn from the density's `values` at draws from the proposal."""
@@ -92,20 +82,23 @@ class Learner(NamedTuple):
         points, values = np.vstack([self.points, points]), np.append(self.values, values)
         log_drawn, arrived = np.append(log_drawn, log_sum(drawn)), False
         if np.isfinite(values).any():
-            weights, arrived = tempered(values - log_drawn, points.shape[1])
+            # A proposal that is too narrow costs more than one that is too wide.
+            power = 1 - min(0.2, 0.4 / points.shape[1] ** 0.5)
+            weights, arrived = tempered(power * values - log_drawn, points.shape[1])
             proposal = now.refitted(points, weights, rng)
         else:
             proposal = Proposal.about(now.centre, now.spread / 16)
         return Learner(proposal, earlier, points, values, log_drawn, efficiencies, arrived)
 
     def trained(
-        self, density: LogDensity, rng: np.random.Generator, count: int, least: int, most: int
+        self, density: LogDensity, rng: np.random.Generator, count: int, rounds: int, spare: int = 0
     ) -> "Learner":
-        """Take from `least` to `most` rounds of `count` draws."""
+        """Take `rounds` of `count` draws, then larger ones until it is good or `spare` are gone."""
         learner: Learner = self
-        for done in range(most):
-            if done >= least and learner.finished:
-                break
+        while (rounds := rounds - 1) >= 0 or (learner.efficiency < GOOD and spare >= count):
+            if rounds < 0:
+                count = min(int(count * (_GROWTH if learner.arrived else 1)), spare)
+                spare -= count
             points = learner.proposal.draw(rng, count)
             learner = learner.taught(points, density(points), rng)
         return learner

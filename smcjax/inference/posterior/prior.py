@@ -19,7 +19,8 @@ from smcjax.numerics.compiling import compiled
 from smcjax.numerics.control import in_batches, is_traced
 
 _WEAK_SD = 2.0
-_BATCH, _MOST_ROUNDS, _DRAWS = 512, 30, 2**15
+_BATCH, _DRAWS = 512, 2**15
+_POOR = 0.05  # an efficiency that a proper law passes
 _UNIT_MASS = 4.0  # standard errors from 1, within which a prior is taken to be normalised
 
 
@@ -40,7 +41,7 @@ def _density(slot: Slot, prior: HasDensity, value: Array) -> Array:
 
 
 class Survey(NamedTuple):
-    """Draws from a prior; the log of its mass within the parameters' ranges, and that log's error."""
+    """Draws from a prior; the log of its mass within the parameters' ranges, and its error."""
 
     points: Points
     log_mass: float
@@ -108,13 +109,11 @@ class Prior(eqx.Module):
                 return self.at(own @ np.eye(self.coordinates.size)[places])[:, k]
 
             learner = Learner.of(Proposal.about(0.0 * places, np.eye(len(places))))
-            learner = learner.trained(
-                density, rng, _BATCH * (1 + len(places) // 8), 4, _MOST_ROUNDS
-            )
+            learner = learner.trained(density, rng, _BATCH * (1 + len(places) // 8), 3, _DRAWS)
             own = learner.proposal.draw(rng, max(_DRAWS, 8 * count))
             log_weights = density(own) - learner.proposal.log_prob(own)
             points[:, places] = own[rng.choice(len(own), count, p=normalised(log_weights))]
-            mass, error = integral(log_weights) if learner.finished else (np.nan, np.nan)
+            mass, error = integral(log_weights) if learner.efficiency > _POOR else (np.nan, np.nan)
             if not abs(mass) < _UNIT_MASS * error:
                 log_mass, variance = log_mass + mass, variance + error**2
         return Survey(points, log_mass, variance**0.5)

@@ -1,4 +1,4 @@
-"""A mixture of Student's t laws, fitted to weighted points. Its algebra is small, and on the host."""
+"""A mixture of Student's t laws, fitted on the host to weighted points."""
 
 from typing import NamedTuple, Self
 
@@ -8,11 +8,11 @@ from scipy.special import gammaln
 
 Points = Float[np.ndarray, "n p"]
 
-_MOST_COMPONENTS = 6
-_POINTS_EACH = 10  # effective points for each number that a component has to learn
-_ITERATIONS = 20
-# One wide component with heavy tails bounds the weights where the others have missed something.
-_GUARD_SHARE, _GUARD_WIDTH, _GUARD_DF = 0.1, 1.5, 3.0
+_MOST_COMPONENTS, _MOST_POINTS = 32, 6000
+_POINTS_EACH = 5  # effective points for each number that a component has to learn
+_ITERATIONS = 10
+# Two wide components with heavy tails bound the weights where the others have missed something.
+_GUARD_SHARES, _GUARD_WIDTHS, _GUARD_DF = np.array([0.1, 0.04]), np.array([1.3, 3.0]), 4.0
 
 
 def log_sum(logs: np.ndarray) -> np.ndarray:
@@ -36,7 +36,7 @@ def _factor(scatter: np.ndarray) -> np.ndarray:
 
 
 class Proposal(NamedTuple):
-    """The last component is the guard. `spread` is the covariance of what was fitted."""
+    """The last components are guards. `spread` is the covariance of what was fitted."""
 
     shares: Float[np.ndarray, " k"]
     centres: Float[np.ndarray, "k p"]
@@ -46,16 +46,16 @@ class Proposal(NamedTuple):
 
     @classmethod
     def about(cls, centre: np.ndarray, spread: np.ndarray) -> Self:
-        """One component and its guard."""
+        """One component and its guards."""
         dfs = np.array([_df(len(centre))])
         return cls(np.ones(1), centre[None], _factor(spread)[None], dfs, spread)._guarded(spread)
 
     def _guarded(self, reach: np.ndarray) -> Self:
         return self._replace(
-            shares=np.append((1 - _GUARD_SHARE) * self.shares, _GUARD_SHARE),
-            centres=np.vstack([self.centres, self.shares @ self.centres]),
-            factors=np.concatenate([self.factors, _GUARD_WIDTH * _factor(reach)[None]]),
-            dfs=np.append(self.dfs, _GUARD_DF),
+            shares=np.append((1 - _GUARD_SHARES.sum()) * self.shares, _GUARD_SHARES),
+            centres=np.vstack([self.centres, *[self.shares @ self.centres] * 2]),
+            factors=np.concatenate([self.factors, _GUARD_WIDTHS[:, None, None] * _factor(reach)]),
+            dfs=np.append(self.dfs, [_GUARD_DF] * 2),
         )
 
     @property
@@ -70,7 +70,7 @@ class Proposal(NamedTuple):
         return self.centres[which] + moves
 
     def _parts(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """For each component and point, the log of share times density, and the squared distance."""
+        """For each component and point, log(share times density) and the squared distance."""
         size, dfs = points.shape[1], self.dfs[:, None]
         white = np.linalg.inv(self.factors) @ (points.T - self.centres[..., None])
         distances = (white**2).sum(axis=1)
@@ -83,34 +83,69 @@ class Proposal(NamedTuple):
         return log_sum(self._parts(points)[0])
 
     def refitted(self, points: Points, weights: np.ndarray, rng: np.random.Generator) -> "Proposal":
-        """Fit by expectation-maximisation, to `weights` that sum to 1.
+        """Fit to `weights` that sum to 1, with as many components as they can teach.
 
-        The guard also spans the move from the old centre, so that a climb speeds up, and does
+        The guards also span the move from the old centre, so that a climb speeds up, and does
         not shrink to a stop on the way.
         """
-        kept, size = weights > 1e-3 / len(weights), points.shape[1]
-        points, weights = points[kept], weights[kept] / weights[kept].sum()
-        effective, centre, df = 1 / np.sum(weights**2), weights @ points, _df(size)
+        points, weights = _thinned(points, weights, rng)
+        size, effective, centre = points.shape[1], 1 / np.sum(weights**2), weights @ points
         trust = effective / (effective + 2 * size)
         spread = trust * _scatter(points, weights, centre) + (1 - trust) * self.spread
-        count = int(
-            np.clip(effective / (_POINTS_EACH * size * (size + 3) / 2), 1, _MOST_COMPONENTS)
+        count = min(int(effective / (_POINTS_EACH * size * (size + 3) / 2)), _MOST_COMPONENTS)
+        mixture = Proposal.about(centre, spread)._bare()
+        if count > 1:
+            mixture = self._bare() if len(self._bare().shares) > 1 else mixture
+            mixture = mixture._grown(count, points, weights, rng)._improved(points, weights)
+        reach = spread + np.outer(centre - self.centre, centre - self.centre)
+        return mixture._replace(spread=spread)._guarded(reach)
+
+    def _bare(self) -> "Proposal":
+        shares, *rest = (part[: -len(_GUARD_SHARES)] for part in self[:4])
+        return Proposal(shares / shares.sum(), *rest, self.spread)  # type: ignore[call-arg]
+
+    def _grown(
+        self, count: int, points: Points, weights: np.ndarray, rng: np.random.Generator
+    ) -> "Proposal":
+        """New components start on points that lie far out, with a neighbour's shape."""
+        parts, distances = self._parts(points)
+        chances = weights * np.minimum(distances.min(axis=0), 100.0) ** 2
+        added = rng.choice(
+            len(points), max(count - len(self.shares), 0), False, chances / chances.sum()
         )
-        mixture = Proposal(
-            np.full(count, 1 / count),
-            points[rng.choice(len(points), count, False, weights)] if count > 1 else centre[None],
-            np.tile(_factor(spread), (count, 1, 1)),
-            np.full(count, df),
-            spread,
+        shares = np.append(self.shares, np.full(len(added), 0.5 / count))
+        owners = np.append(np.arange(len(self.shares)), parts.argmax(axis=0)[added])
+        centres = np.vstack([self.centres, points[added]])
+        return Proposal(
+            shares / shares.sum(), centres, self.factors[owners], self.dfs[owners], self.spread
         )
-        for _ in range(_ITERATIONS * (count > 1)):
+
+    def _improved(self, points: Points, weights: np.ndarray) -> "Proposal":
+        """Expectation-maximisation. A component's old shape counts as a few points of its own."""
+        size, mixture, dfs = points.shape[1], self, self.dfs[:, None]
+        old, origin = self.factors @ self.factors.mT, weights @ points
+        offsets = points - origin
+        squares = (offsets[:, :, None] * offsets[:, None]).reshape(len(points), -1)
+        for _ in range(_ITERATIONS):
             parts, distances = mixture._parts(points)
-            owned = effective * weights * np.exp(parts - log_sum(parts)) + 1e-300
-            pulls, sizes = owned * (df + size) / (df + distances), owned.sum(axis=1) + 1
-            centres = pulls @ points / pulls.sum(axis=1, keepdims=True)
-            scatters = np.stack(
-                [_scatter(points, *pair) for pair in zip(pulls, centres, strict=True)]
-            )
-            factors = _factor((scatters + spread) / sizes[:, None, None])
-            mixture = mixture._replace(shares=sizes / sizes.sum(), centres=centres, factors=factors)
-        return mixture._guarded(spread + np.outer(centre - self.centre, centre - self.centre))
+            owned = weights * np.exp(parts - log_sum(parts)) + 1e-100
+            masses, pulls = owned.sum(axis=1), owned * (dfs + size) / (dfs + distances)
+            pulls /= pulls.sum(axis=1, keepdims=True)
+            means = pulls @ offsets
+            scatters = (pulls @ squares).reshape(old.shape) - means[:, :, None] * means[:, None]
+            trust = 1 / (1 + 2 * size * (pulls**2).sum(axis=1))[:, None, None]
+            factors = _factor(trust * scatters + (1 - trust) * old)
+            mixture = mixture._replace(shares=masses, centres=origin + means, factors=factors)
+        # Small components, which hold the tails, get more than their due.
+        shares = mixture.shares**0.75
+        return mixture._replace(shares=shares / shares.sum())
+
+
+def _thinned(
+    points: Points, weights: np.ndarray, rng: np.random.Generator
+) -> tuple[Points, np.ndarray]:
+    """Fewer points, by lot among the light ones. No point keeps much of the weight."""
+    weights = np.minimum(weights, 1 / np.sqrt(len(weights)))
+    kept = rng.random(len(weights)) < weights * _MOST_POINTS
+    weights = np.maximum(weights[kept], 1 / _MOST_POINTS)
+    return points[kept], weights / weights.sum()

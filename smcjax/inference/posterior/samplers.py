@@ -22,7 +22,8 @@ from smcjax.inference.posterior.walk import walk
 from smcjax.numerics import random
 
 _ROUNDS = 6  # of learning the proposal, in the warm-up that was asked for
-_OVERTIME = 4  # the warm-up may last this many times as long
+_OVERTIME, _NOISY_OVERTIME = 24, 3  # more warm-ups that a poor proposal may take
+_MOST_CLIMBING = 12  # rounds, before the particles are chosen
 _POOR = 0.04  # an efficiency below which local moves do better
 _WANTED = 0.35  # the efficiency of a kept draw, which thinning makes up
 _MOST_THINNING, _MOST_NOISY_THINNING = 12, 3
@@ -101,16 +102,17 @@ class Sampling:
             self.reach(min(self.done + self.warmup / _ROUNDS, self.warmup))
             return values
 
-        learner, most = Learner.of(proposal), _OVERTIME * _ROUNDS
-        while not learner.arrived and len(learner.earlier) < most // 2:
-            learner = learner.trained(density, rng, count, 1, 1)
+        learner = Learner.of(proposal)
+        while not learner.arrived and len(learner.earlier) < _MOST_CLIMBING:
+            learner = learner.trained(density, rng, count, 1)
         done = len(learner.earlier)
-        for _ in range(2 * (self.asked is None)):
+        for _ in range(3 * (self.asked is None)):
             before, target = target, target.economised(_likely(learner, rng, BATCH), rng)
             if target is before:
                 break
             learner = Learner.of(learner.proposal)
-        return target, learner.trained(density, rng, count, max(_ROUNDS - done, 2), most - done)
+        spare = self.chains * self.warmup * (_OVERTIME if target.smooth else _NOISY_OVERTIME)
+        return target, learner.trained(density, rng, count, max(_ROUNDS - done, 2), spare)
 
     def _independent(self, target: Target, learner: Learner, rng: np.random.Generator) -> Outcome:
         """If enough draws were asked for and they do not mix, they become more warm-up."""

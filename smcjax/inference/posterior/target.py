@@ -12,14 +12,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from smcjax.core.model import StateSpaceModel, Step
+from smcjax.filters.beliefs import Particles
 from smcjax.filters.engine import Problem
 from smcjax.filters.methods.twisted import Twisted, Variational
 from smcjax.filters.particle import ParticleMethod
-from smcjax.filters.twisting.doubts import TRUSTED
-from smcjax.filters.twisting.estimate import checked, twist_of
-from smcjax.filters.twisting.learning import learn
+from smcjax.filters.twisting.doubts import TRUSTED, UNSETTLED
+from smcjax.filters.twisting.estimate import total_of, twist_of
+from smcjax.filters.twisting.learning import Learnt, learn
 from smcjax.filters.twisting.sampling import sample
 from smcjax.inference.fitting.routes import empty_trace
 from smcjax.inference.fitting.smooth_route import fit_smooth, usual_axes
@@ -34,7 +36,8 @@ from smcjax.inference.objective import (
 )
 from smcjax.inference.posterior.prior import Prior
 from smcjax.inference.posterior.proposal import Points, Proposal
-from smcjax.numerics.arrays import each, exact_sum, replace
+from smcjax.numerics import loops
+from smcjax.numerics.arrays import each, replace
 from smcjax.numerics.compiling import compiled
 from smcjax.numerics.control import in_batches, on_host, to_device
 from smcjax.numerics.gaussian import Moments
@@ -43,6 +46,8 @@ from smcjax.numerics.threads import meanwhile
 BATCH = 32  # parameter vectors in one call
 _NEAR = 0.5  # a policy serves once a round moves the marginals this little: squared, a step
 _MOST_ROUNDS = 8
+_SHORT = 500  # steps; the posterior of a shorter series is wide, and its rounds cost little
+_PERIOD = 8
 _MOST_CLIMBING = 500
 _MOST_PARTICLES = 20_000
 
@@ -54,12 +59,31 @@ class Anchor(NamedTuple):
     heaviness: Float[Array, "t d"]
 
 
+class _Sparing(Twisted):
+    """Considers resampling at fixed steps only, so that `vmap` can skip it at the others."""
+
+    def select(
+        self, model: StateSpaceModel, belief: Particles, y: Array, step: Step, key: PRNGKeyArray
+    ) -> tuple[PyTree, Array, Array]:
+        return loops.cond(
+            step.index % _PERIOD == _PERIOD - 1,
+            lambda: Twisted.select(self, model, belief, y, step, key),
+            lambda: (belief.particles, belief.log_weights, jnp.arange(self.n, dtype=jnp.int32)),
+        )
+
+
 class Target(eqx.Module):
-    """An objective with its prior. If `smooth`, `point_at` gives a noiseless stand-in for it."""
+    """An objective with its prior.
+
+    Attributes:
+        smooth: whether `point_at` gives a noiseless stand-in for it.
+        refining: whether a policy takes rounds from the anchor, or only the first half of one.
+    """
 
     objective: Objective
     anchor: Anchor | None = None
     smooth: bool = eqx.field(static=True, default=False)
+    refining: bool = eqx.field(static=True, default=False)
 
     @property
     def prior(self) -> Prior:
@@ -76,11 +100,15 @@ class Target(eqx.Module):
             return self.objective(vector, key)
 
         def run(problem: Problem, anchor: Anchor) -> Array:
-            twist, method = twist_of(problem), cast(Twisted, problem.method)
-            found = learn(twist, anchor.marginals, _NEAR * len(twist.y), _MOST_ROUNDS)
-            policy = found.policy.unless(~jnp.isfinite(found.change))
+            twist, given = twist_of(problem), cast(Twisted, problem.method)
+            if self.refining:
+                policy = learn(twist, anchor.marginals, _NEAR * len(twist.y), _MOST_ROUNDS).policy
+            else:
+                policy = twist.fit(anchor.marginals)
+            policy = policy.unless(~(policy.resolved() & jnp.isfinite(policy.slope).all()))
+            method = _Sparing(given.n, given.resampler, given.ess_threshold)
             terms, _ = sample(twist, policy, anchor.heaviness, method, problem.key)
-            return checked(problem, twist, exact_sum(terms))
+            return total_of(problem, twist, terms)
 
         return self.objective.by_series(run, vector, key, self.anchor)
 
@@ -101,6 +129,8 @@ class Target(eqx.Module):
         """Any doubt about twisting at `vector`."""
         smooth, here = self.noiseless, to_device(vector)
         point = point_at(smooth, here, cast(Anchor, self.anchor).marginals)
+        if not on_host(cast(Learnt, point.learnt).policy).resolved(16):  # or a neighbour is not
+            return cast(Array, np.asarray(UNSETTLED))
         return doubt_at(smooth, here, point, tails_at(smooth, here, point.learnt))
 
     def economised(self, points: Points, rng: np.random.Generator) -> Self:
@@ -116,6 +146,8 @@ class Target(eqx.Module):
         aim = 0.6 if method.causal else 0.3  # a twist's particles cost little beside its policy
         if variance < 2 * aim and (variance > aim / 4 or method.n < 500):
             return self
+        if self.anchor is not None and not self.refining:
+            return replace(self, refining=True)
         n = math.ceil(method.n * np.clip(variance / aim, 0.25, 16))
         method = dataclasses.replace(method, n=min(n, max(_MOST_PARTICLES, method.n)))
         return replace(self, objective=self.objective.using(method))
@@ -154,7 +186,7 @@ def from_peak(objective: Objective, rng: np.random.Generator) -> tuple[Target, P
         cold_marginals(smooth, to_device(zero)),
         empty_trace(smooth.coordinates, _MOST_CLIMBING),
     )
-    target = Target(objective, None, True)
+    target = Target(objective, None, True, twisted and objective.steps < _SHORT)
     if twisted:
         target = replace(target, anchor=Anchor(cold, to_device(np.zeros(cold.mean.shape))))
     seeds = np.random.default_rng(0)
