@@ -48,6 +48,7 @@ from .inference.fitting.profile import profile_likelihood as profile_likelihood
 from .inference.forecasting import forecast as forecast
 from .inference.likelihood import log_likelihood as log_likelihood
 from .inference.posterior.sample import sample_posterior as sample_posterior
+from .inference.posterior.sequential import sequential_posterior as sequential_posterior
 from .inference.smoothing.smooth import smooth as smooth
 from .models.levy import LevyStateSpace as LevyStateSpace
 from .models.linear_gaussian import LinearGaussian as LinearGaussian

@@ -11,7 +11,8 @@ CASES = (
     "long_memory",
     "levy",
     "gradients",
-    "inference",
+    "smoothing",
+    "posterior",
     "reading",
     "commands",
 )

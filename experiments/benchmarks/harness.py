@@ -62,6 +62,7 @@ def race(contenders: dict[str, Contender], rounds: int = 7) -> dict[str, Timing]
             worker.communicate()
     timings = {}
     for name, (first, *rest) in replies.items():
+        rest = rest or [first]
         warm = min(reply[0] for reply in rest)
         timings[name] = Timing(
             warm, max(first[0] - warm, 0), rest[-1][1], [reply[2] for reply in rest]

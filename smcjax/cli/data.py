@@ -40,6 +40,13 @@ class Data:
         """The `times` argument for the model."""
         return self.elapsed if self.timed else None
 
+    def ahead(self, horizon: int) -> np.ndarray | None:
+        """The `times` for a forecast, at steps of the median gap."""
+        if not self.timed:
+            return None
+        gaps = np.diff(self.elapsed)
+        return self.elapsed[-1] + np.median(gaps[gaps > 0]) * np.arange(1, horizon + 1)
+
     @property
     def count(self) -> int:
         return int(self.series.count())

@@ -51,16 +51,9 @@ class Reports:
     def forecast(self, horizon: int) -> None:
         from smcjax.inference.forecasting import forecast
 
-        times, elapsed = None, self.data.elapsed
-        if self.data.timed:
-            gaps = np.diff(elapsed)
-            times = elapsed[-1] + np.median(gaps[gaps > 0]) * np.arange(1, horizon + 1)
+        times = self.data.ahead(horizon)
         future = forecast(self.model, self.result, horizon, key=self.key, draws=20_000, times=times)
-        table = (
-            tables.risk_table(future)
-            if times is None
-            else tables.path_table(future, times - elapsed[-1])
-        )
+        table = tables.forecast_table(future, times, self.data.elapsed[-1])
         self.summary["forecast"] = table.to_dict("list")
         for step in sorted({1, horizon}):
             self.facts[f"{step} ahead"] = "  ".join(

@@ -7,15 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax.cli import catalogue, terminal, tick_verdict
-from smcjax.cli.data import Data, report
+from smcjax.cli import catalogue, fit_posterior, terminal, tick_verdict
+from smcjax.cli.data import report
 from smcjax.cli.options import Input, Output, Ticks
 from smcjax.cli.programs import kept
-from smcjax.filters.method import Method
 from smcjax.filters.run import pose
 from smcjax.inference.fitting.fit import FitResult, fit
-from smcjax.inference.posterior.sample import sample_posterior
-from smcjax.io import tables, writer
+from smcjax.io import writer
 from smcjax.numerics.compiling import compiling_with
 
 
@@ -27,24 +25,6 @@ def _rows(parameters: dict[str, Any], result: FitResult) -> dict[str, str]:
             error = "fixed" if name in result.fixed else f"{errors[k]:.3g}".replace("nan", "none")
             rows[f"  {name}{k + 1 if np.ndim(values) else ''}"] = f"{value:>12.5g}  {error}"
     return rows
-
-
-def _sample(result: FitResult, data: Data, method: Method | None, output: Output) -> dict[str, Any]:
-    key, priors = jax.random.key(output.seed), dict.fromkeys(result.parameters)
-    with terminal.progress("sampling") as advance:
-        posterior = sample_posterior(
-            result.model, data.series, priors, method, key=key, times=data.times, progress=advance
-        )
-    draws = tables.draws_table(posterior)
-    if output.out is not None:
-        writer.write_csv(output.out / "posterior.csv", draws)
-    described = draws.describe([0.05, 0.95]).rename({"std": "sd", "5%": "q05", "95%": "q95"})
-    return {
-        "parameters": described.loc[["mean", "sd", "q05", "q95"]].to_dict(),
-        "r_hat": posterior.r_hat,
-        "ess": posterior.ess,
-        "mixed": posterior.mixed,
-    }
 
 
 def run(
@@ -70,7 +50,7 @@ def run(
         posed = pose(model, data.series, None, key, data.times, job="fit", particles=particles)
         method = posed.method
     if output.out is not None:
-        writer.claim(output.out, ["fit.json", "fit.png", "posterior.csv"], [file])
+        writer.claim(output.out, ["fit.json", "fit.png", *fit_posterior.FILES], [file])
 
     free = ["scale"] if "delta" in fixed and "scale" not in fixed and start.get("delta") else []
     with terminal.progress("fitting") as advance, compiling_with(kept):
@@ -121,8 +101,6 @@ def run(
             summary["baselines"] = tick_verdict.baselines(data)
         facts |= tick_verdict.describe(total, summary["baselines"], data, inferred)
     if posterior:
-        summary["posterior"] = _sample(result, data, method, output)
-        facts["Posterior"] = "mean (5% to 95%), under weak priors about the estimates"
-        for label, row in summary["posterior"]["parameters"].items():
-            facts[f"  {label} "] = "{mean:>12.5g}  ({q05:.4g} to {q95:.4g})".format(**row)
+        summary["posterior"], more = fit_posterior.sample(result, data, method, output)
+        facts |= more
     report(output, "fit", summary | data.summary(), data.facts() | facts)

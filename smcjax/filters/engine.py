@@ -19,8 +19,8 @@ from smcjax.core.series import Schedule
 from smcjax.core.simulation import enter, observation_shape
 from smcjax.filters.method import Belief, Method, StepInfo
 from smcjax.filters.results import FilterState
-from smcjax.numerics import random
-from smcjax.numerics.arrays import exact_sum, join, real, take
+from smcjax.numerics import loops, random
+from smcjax.numerics.arrays import exact_sum, gather, join, real, select, take
 from smcjax.numerics.compensated import Pair
 from smcjax.numerics.scan import checkpointed_scan
 
@@ -191,3 +191,32 @@ def run(problem: Problem, recorder: Recorder) -> Run:
     position = problem.schedule.end(steps, y[-1], shared)
     state = FilterState(belief, position, origin, problem.key, evidence, failed_at, reason)
     return Run(model, state, jnp.where(failed, -jnp.inf, increments), failed, rows, memory)
+
+
+def stretch(
+    problem: Problem, carry: PyTree, begin: Array | int, end: Array | int, window: int
+) -> tuple[PyTree, Array, Array, PyTree]:
+    """Filter the steps from `begin` to before `end`, which may be traced: one program serves all.
+
+    Gives the next `carry`, which is not read at step 0; the log-likelihood and its rounding
+    error; and the increments and moments of the last `window` steps. Failure gives minus infinity.
+    """
+    model, method, y, steps, _ = stage(problem)
+    inputs = (y, steps, random.fold_in(problem.key, steps.index))
+    fixed = (model, method, lambda memory, event: (None, event.after.moments(model)))
+
+    def advance(t: Array | int, state: tuple) -> tuple:
+        carry, row = _advance(fixed, state[0], take(inputs, t))
+        return carry, jax.tree.map(lambda rows, new: rows.at[t].set(new), state[1], row)
+
+    first, head = _advance(fixed, (None, None, None), take(inputs, 0))
+    rows = jax.tree.map(lambda new: jnp.broadcast_to(new, (len(y), *new.shape)), head)
+    carry = first if carry is None else select(begin == 0, first, carry)
+    carry, rows = loops.fori_loop(jnp.maximum(begin, 1), end, advance, (carry, rows))
+    increments, reported, moments = rows
+    unobserved = jnp.isnan(y).reshape(len(y), -1).all(axis=1)
+    failed = _faults(problem, model, steps, increments, reported) != 0
+    increments = jnp.where(failed, -jnp.inf, jnp.where(unobserved, 0.0, increments))
+    increments = jnp.where((steps.index >= begin) & (steps.index < end), increments, 0.0)
+    last = gather((increments, moments), jnp.arange(window) + end - window)
+    return carry, exact_sum(increments), *last

@@ -215,6 +215,24 @@ def _lengthened(values: Any, length: int) -> Any:
     return values.take(np.minimum(np.arange(length), len(values) - 1), axis=0)
 
 
+def pose_padded(
+    model: StateSpaceModel,
+    y: Array | np.ndarray,
+    method: Method | None,
+    key: PRNGKeyArray | None,
+    times: Times,
+    inputs: PyTree,
+    length: int,
+    job: Job,
+) -> Problem:
+    """`pose`, with missing observations added up to `length`."""
+    inputs = pose(model, y, method, key, times, inputs, job=job).schedule.inputs  # checked first
+    times = None if times is None else _lengthened(times, length)
+    inputs = jax.tree.map(lambda leaf: _lengthened(leaf, length), inputs)
+    padding = np.where(np.arange(length) < len(y), 0, np.nan).reshape(-1, *[1] * (y.ndim - 1))
+    return pose(model, _lengthened(y, length) + padding, method, key, times, inputs, job=job)
+
+
 def pose_pool(
     model: StateSpaceModel,
     ys: Sequence[Numbers],
@@ -235,13 +253,7 @@ def pose_pool(
     length, problems = max(map(len, ys)), []
     for k, y in enumerate(ys):
         when, given = (None if value is None else value[k] for value in (times, inputs))
-        given = pose(
-            model, y, method, key, when, given, job=job
-        ).schedule.inputs  # check before padding
-        when = None if when is None else _lengthened(when, length)
-        given = jax.tree.map(lambda leaf: _lengthened(leaf, length), given)
-        padding = np.where(np.arange(length) < len(y), 0, np.nan).reshape(-1, *[1] * (y.ndim - 1))
-        problem = pose(model, _lengthened(y, length) + padding, method, key, when, given, job=job)
+        problem = pose_padded(model, y, method, key, when, given, length, job)
         problems.append(replace(problem, model=None, method=None))
     return replace(
         jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems), method=problem.method

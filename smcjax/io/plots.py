@@ -142,6 +142,32 @@ def trace_plot(result: FitResult, title: str) -> Figure:
     return figure
 
 
+def posterior_plot(
+    draws: pd.DataFrame, past: pd.DataFrame, future: pd.DataFrame, title: str
+) -> Figure:
+    """Each parameter's draws; the smoothed state; and its last steps with their forecast."""
+    figure, (top, whole, end) = panels(title, [1.6, 2.5, 2.5], share_x=False)
+    cells = top.get_subplotspec().subgridspec(1, draws.shape[1])
+    top.remove()
+    for cell, (name, values) in zip(cells, draws.items(), strict=False):
+        axis = figure.add_subplot(cell, xlabel=name, yticks=[])
+        axis.hist(values, bins=40, range=values.quantile([0.002, 0.998]), color=INK, alpha=0.7)
+        axis.spines[["top", "right", "left"]].set_visible(False)
+    recent = past.iloc[-4 * len(future) :]
+    for axis, x, table, color, label in (
+        (whole, _skip_pauses(past.assign(observation=0.0), whole), past, INK, "smoothed"),
+        (end, np.arange(1 - len(recent), 1), recent, INK, "smoothed"),
+        (end, future.index, future, ACCENT, "forecast"),
+    ):
+        mean, low, high = table.to_numpy().T
+        axis.fill_between(x, low, high, color=color, alpha=0.2, lw=0)
+        axis.plot(x, mean, color=color, linewidth=0.8, label=f"{label}, with its 90% band")
+        axis.set_ylabel(table.columns[0])
+        axis.legend(loc="upper left", frameon=False, ncols=2)
+    end.set_xlabel("steps from the end of the data")
+    return figure
+
+
 def diagnostic_plot(diagnosis: Diagnosis, title: str) -> Figure:
     """The transforms' histogram, tails and autocorrelation, against what a true model gives."""
     from scipy import stats  # slow to import, and no other plot needs it

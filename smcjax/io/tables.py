@@ -90,6 +90,21 @@ def path_table(future: Simulation, ahead: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(ahead) + 1, name="step"))
 
 
+def forecast_table(future: Simulation, times: np.ndarray | None, now: float) -> pd.DataFrame:
+    """`path_table` for prices, which have `times`, and otherwise `risk_table`."""
+    return risk_table(future) if times is None else path_table(future, times - now)
+
+
+def band_table(paths: Array, index: pd.Index) -> pd.DataFrame:
+    """The mean and 90% interval of the volatility or, for a vector state, of the velocity."""
+    name, values = (
+        ("velocity", paths[..., 1]) if paths.ndim == 3 else ("volatility", volatility(paths))
+    )
+    low, high = np.percentile(np.asarray(values), [5, 95], axis=0)
+    columns = {name: np.asarray(values).mean(axis=0), f"{name}_low": low, f"{name}_high": high}
+    return pd.DataFrame(columns, index=index)
+
+
 def draws_table(posterior: Posterior) -> pd.DataFrame:
     """One row a draw, and one column a number."""
     columns: dict[str, np.ndarray] = {}

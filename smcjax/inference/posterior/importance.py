@@ -15,7 +15,7 @@ LogDensity = Callable[[Points], np.ndarray]
 """The logarithm of a density, or of an unbiased estimate of one, at each point."""
 
 _FEWEST = 25  # effective draws; the error of fewer cannot be told from themselves
-GOOD = 0.4  # an efficiency that further rounds would not repay
+_GOOD = 0.4  # an efficiency that further rounds would not repay
 _GROWTH = 1.5  # of each further round's draws
 
 
@@ -71,7 +71,12 @@ class Learner(NamedTuple):
     @property
     def efficiency(self) -> float:
         """About what the proposal will have. One large weight can spoil a round's own figure."""
-        return float(np.median(self.efficiencies[-3:]))
+        return float(np.mean(self.efficiencies[-3:]))
+
+    @property
+    def good(self) -> bool:
+        """A poor round shows a tail that the proposal has only begun to cover."""
+        return min(self.efficiencies[-3:]) > _GOOD
 
     def taught(self, points: Points, values: np.ndarray, rng: np.random.Generator) -> "Learner":
         """Learn from the density's `values` at draws from the proposal."""
@@ -95,7 +100,7 @@ class Learner(NamedTuple):
     ) -> "Learner":
         """Take `rounds` of `count` draws, then larger ones until it is good or `spare` are gone."""
         learner: Learner = self
-        while (rounds := rounds - 1) >= 0 or (learner.efficiency < GOOD and spare >= count):
+        while (rounds := rounds - 1) >= 0 or (not learner.good and spare >= count):
             if rounds < 0:
                 count = min(int(count * (_GROWTH if learner.arrived else 1)), spare)
                 spare -= count

@@ -1,0 +1,299 @@
+"""`sequential_posterior`: SMC^2 (Chopin, Jacob and Papaspiliopoulos, 2013).
+
+Each parameter vector carries a filter, whose predictive likelihoods weight it. When the weights
+have degenerated, the vectors are resampled and moved by Metropolis steps over all the data so far.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from smcjax.core.frames import labels_of
+from smcjax.core.model import StateSpaceModel
+from smcjax.core.series import Times, check_observations, check_schedule
+from smcjax.distributions.base import HasDensity
+from smcjax.filters.method import Method
+from smcjax.filters.methods.twisted import refuse_to_filter
+from smcjax.filters.run import pose
+from smcjax.inference.objective import Objective, pose_padded
+from smcjax.inference.posterior.averaging import Averaged, Held
+from smcjax.inference.posterior.importance import effective_size, normalised, tempered
+from smcjax.inference.posterior.population import WINDOW, Breeder, Population
+from smcjax.inference.posterior.prior import Prior, natural
+from smcjax.inference.posterior.proposal import Proposal, log_sum
+from smcjax.inference.posterior.target import fresh_seeds
+from smcjax.numerics import random
+from smcjax.numerics.arrays import Numbers, check_count, leading
+from smcjax.numerics.compiling import standard_promotion
+from smcjax.numerics.control import is_traced, on_host, to_device
+
+_PARTICLES = 128  # at first
+_DEGENERATE, _COLLAPSED = 0.5, 0.1  # effective sizes, as shares of the population
+_STUCK = 0.6  # a share of the vectors that no move has freed
+
+
+class _Ledger(NamedTuple):
+    """The log-evidence under the prior as given, and its variance at the last rejuvenation."""
+
+    value: float
+    variance: float
+    log_mass: float
+    mass_error: float
+
+    def informed(self, value: float, error: float) -> "_Ledger":
+        """Weigh in an estimate that owes nothing to the earlier steps."""
+        if not error > 0:
+            return self
+        variance = 1 / (1 / self.variance + 1 / error**2)
+        value = self.value + (value - self.value) * variance / error**2
+        return self._replace(value=value, variance=variance)
+
+
+class SequentialState(eqx.Module):
+    """All that `sequential_posterior` needs to continue, the data so far included."""
+
+    data: tuple[np.ndarray, Any, PyTree]
+    model: StateSpaceModel
+    method: Method
+    population: Population
+    log_weights: np.ndarray
+    log_priors: np.ndarray
+    proposal: Proposal
+    ledger: _Ledger
+    ok: bool
+
+
+class SequentialPosterior(Averaged):
+    """The outcome of `sequential_posterior`. Per-step fields have one row for each row of `y`.
+
+    Its `forecast` and `smooth` average over the final draws, and cover all the data so far.
+
+    Attributes:
+        mean, variance: by name, of each parameter given the observations up to each step.
+        state_mean, state_variance: of the filtered state, averaged over the parameters.
+        log_increments: log p(y_t | y_0, ..., y_{t-1}), with the parameters integrated out.
+        ess: the effective number of parameter vectors, after weighting and before any move.
+        samples: by name, equally weighted draws given all the observations.
+        log_evidence, log_evidence_error: log p(y), with the observations before `start`; and its
+            Monte Carlo standard error, roughly.
+        ok: False if the moves ever failed to renew the population.
+        state: for `start=`.
+    """
+
+    columns: ClassVar[tuple[str, ...]] = (
+        "mean",
+        "variance",
+        "state_mean",
+        "state_variance",
+        "log_increments",
+        "ess",
+    )
+    mean: dict[str, Array]
+    variance: dict[str, Array]
+    state_mean: PyTree
+    state_variance: PyTree
+    log_increments: Float[Array, " t"]
+    ess: Float[Array, " t"]
+    samples: dict[str, Array]
+    log_evidence: Float[Array, ""]
+    log_evidence_error: Float[Array, ""]
+    ok: Array
+    state: SequentialState
+
+
+def _summary(log_weights: np.ndarray, values: dict[str, np.ndarray], moments: PyTree) -> tuple:
+    """The means and variances of the parameters and of the state."""
+    weights = normalised(log_weights)
+
+    def average(a: np.ndarray) -> np.ndarray:
+        return np.tensordot(weights, np.where(leading(weights, a) > 0, a, 0.0), 1)
+
+    def spread(a: np.ndarray, within: Any = 0.0) -> np.ndarray:
+        return average(within + (a - average(a)) ** 2)
+
+    by_name = jax.tree.map(average, values), jax.tree.map(spread, values)
+    return *by_name, jax.tree.map(average, moments[0]), jax.tree.map(spread, *moments)
+
+
+def _with_earlier(start: SequentialState | None, y: Any, times: Times, inputs: PyTree) -> tuple:
+    """All the data so far, on the host."""
+    inputs = jax.tree.map(np.asarray, check_schedule(len(y), times, inputs).inputs)
+    new = (y, None if times is None else np.asarray(times), inputs)
+    if start is None:
+        return new
+    try:
+        return jax.tree.map(lambda *parts: np.concatenate(parts), start.data, new)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "y, times and inputs must have the same form as in the run that start comes from"
+        ) from None
+
+
+def _check_start(start: SequentialState, prior: Prior, method: Method | None) -> None:
+    if not isinstance(start, SequentialState):
+        raise TypeError(f"start must be an earlier result's state, got {type(start).__name__}")
+    same = eqx.tree_equal(start.model, prior.coordinates.template)
+    same = same and start.population.vectors.shape[1] == prior.coordinates.size
+    if not (same and np.array_equal(prior.at(start.population.vectors), start.log_priors)):
+        raise ValueError("start comes from another model or other priors; pass the same ones")
+    if method is not None and not eqx.tree_equal(method, start.method):
+        raise ValueError("start comes from another method; pass the same one, or none")
+
+
+def _first_state(prior: Prior, count: int, rng: np.random.Generator) -> tuple:
+    points, log_mass, error = prior.survey(rng, count)
+    if np.isnan(log_mass):
+        raise ValueError("priors must be proper, and narrow enough to draw from in this precision")
+    proposal = Proposal.about(points.mean(axis=0), np.diag(points.var(axis=0)))
+    ledger = _Ledger(log_mass, error**2 + 1e-12, log_mass, error)
+    return Population(points, np.zeros(count), None, None), np.zeros(count), proposal, ledger
+
+
+class _Pass:
+    """A population on its way through the data, and the rows that it has given."""
+
+    def __init__(
+        self, breeder: Breeder, now: Population, log_weights: np.ndarray, ledger: _Ledger, done: int
+    ) -> None:
+        self.breeder, self.now, self.log_weights, self.ledger = breeder, now, log_weights, ledger
+        self.done, self.count, self.ok = done, len(log_weights), True
+        self.rows: list[tuple] = []
+
+    def values(self, places: np.ndarray | slice = slice(None)) -> dict[str, np.ndarray]:
+        return on_host(natural(self.breeder.prior.coordinates, to_device(self.now.vectors[places])))
+
+    @property
+    def noise(self) -> float:
+        """The variance that the weights have added to the log-evidence since they were equal."""
+        return 1 / max(effective_size(self.log_weights), 1e-9) - 1 / self.count
+
+    def go_on(self, total: int) -> None:
+        """Some more steps, but none past one at which the weights degenerate."""
+        begin, seeds = self.done, fresh_seeds(self.breeder.rng, self.count)
+        end, values = min(begin + int(np.clip(begin // 4, 2, WINDOW)), total), self.values()
+        after, increments, moments = self.breeder.advance(self.now, begin, end, seeds)
+        for k, increment in enumerate(increments.T):
+            before, self.log_weights = log_sum(self.log_weights), self.log_weights + increment
+            gain, ess = log_sum(self.log_weights) - before, effective_size(self.log_weights)
+            self.ledger, self.done = (
+                self.ledger._replace(value=self.ledger.value + gain),
+                begin + k + 1,
+            )
+            if ess < _DEGENERATE * self.count:
+                break
+            own = jax.tree.map(lambda a, k=k: a[:, k], moments)
+            self.rows.append((*_summary(self.log_weights, values, own), gain, ess))
+        else:
+            self.now = after
+            return
+        if ess == 0:
+            raise ValueError(
+                f"no parameters that were tried give step {self.done - 1} a positive likelihood; "
+                "check that observation and the priors, or use more particles"
+            )
+        if self.done < end:
+            after = self.breeder.advance(self.now, begin, self.done, seeds)[0]
+        self.now, before = after, self.ledger.value - gain
+        self.renew(ess < _COLLAPSED * self.count)
+        summary = _summary(self.log_weights, self.values(), self.now.moments)
+        self.rows.append((*summary, self.ledger.value - before, ess))
+
+    def renew(self, afresh: bool) -> None:
+        breeder, variance = self.breeder, np.inf if afresh else self.ledger.variance + self.noise
+        if afresh:
+            weights, _ = tempered(self.log_weights, self.now.vectors.shape[1])
+            breeder.proposal = breeder.proposal.refitted(self.now.vectors, weights, breeder.rng)
+            self.now, self.log_weights = breeder.regrown(self.count, self.done)
+        self.now, stale, evidence = breeder.rejuvenated(self.now, self.log_weights, self.done)
+        self.ledger = self.ledger._replace(variance=variance).informed(*evidence)
+        self.log_weights, self.ok = np.zeros(self.count), self.ok and stale < _STUCK
+
+
+@standard_promotion
+def sequential_posterior(
+    model: StateSpaceModel,
+    y: Numbers,
+    priors: Mapping[str, HasDensity | None],
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray,
+    times: Times = None,
+    inputs: PyTree = None,
+    start: SequentialState | None = None,
+    draws: int = 1000,
+    progress: Callable[[int, int], None] | None = None,
+) -> SequentialPosterior:
+    """The posterior of the parameters after every observation. Not under `jit` or `vmap`.
+
+    Args:
+        priors: as for `sample_posterior`. They must be proper.
+        method: a causal filter. By default the model's, with more particles as they are needed.
+        start: the `state` of an earlier result. `y`, `times` and `inputs` are then the new rows.
+        draws: how many parameter vectors to carry; `start` keeps its own number.
+        progress: called with the steps done and their total.
+
+    The other arguments are those of `run_filter`.
+    """
+    if is_traced((model, y, priors, key, times, inputs)):
+        raise TypeError("sequential_posterior cannot run under jit or vmap; call it in a loop")
+    prior, draws, key = Prior.of(model, priors), check_count("draws", draws, 50), random.as_key(key)
+    if start is not None:
+        _check_start(start, prior, method)
+    data = _with_earlier(start, check_observations(y), times, inputs)
+    done, total = 0 if start is None else len(start.data[0]), len(data[0])
+    chosen = method if start is None else start.method
+    problem = pose(
+        model, data[0], chosen, key, *data[1:], job="noisy posterior", particles=_PARTICLES
+    )
+    if not problem.method.causal:
+        refuse_to_filter(problem.method)
+    # Room to grow, so that a run that is fed a few rows at a time seldom compiles.
+    room = max(2 ** (total - 1).bit_length(), WINDOW)
+    roomy = pose_padded(model, data[0], problem.method, key, *data[1:], room, "noisy posterior")
+
+    rng = random.on_host(random.fold_in(key, np.array([done]))[0])
+    with np.errstate(all="ignore"):
+        if start is None:
+            now, log_weights, proposal, ledger = _first_state(prior, draws, rng)
+        else:
+            now, log_weights = start.population, start.log_weights
+            proposal, ledger = start.proposal, start.ledger
+        breeder = Breeder(
+            Objective.of(prior.coordinates, roomy), prior, proposal, method is None, rng
+        )
+        blank = breeder.blank(len(log_weights))
+        run = _Pass(breeder, now._replace(filters=now.filters or blank), log_weights, ledger, done)
+        run.ok = start is None or start.ok
+        if start is not None and jax.tree.map(np.shape, now.filters) != jax.tree.map(
+            np.shape, blank
+        ):
+            run.renew(afresh=True)
+        while run.done < total:
+            run.go_on(total)
+            if progress is not None:
+                progress(run.done - done, total - done)
+        places = rng.choice(run.count, run.count, p=normalised(run.log_weights))
+        error = np.sqrt(run.ledger.variance + run.noise + run.ledger.mass_error**2)
+    if not run.ok:
+        warnings.warn(
+            "the moves did not renew the parameter vectors, so few distinct ones carry the "
+            "posterior; use more draws or more particles",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    method, now = breeder.objective.method, run.now
+    kept = run.log_weights, prior.at(now.vectors), breeder.proposal, run.ledger, run.ok
+    rows = jax.tree.map(lambda *parts: np.stack(parts), *run.rows)
+    totals = run.values(places), run.ledger.value - run.ledger.log_mass, error, run.ok
+    return SequentialPosterior(
+        *to_device((*rows, *totals)),
+        state=SequentialState(data, model, method, now, *kept),
+        _objective=Held(Objective.of(prior.coordinates, problem).using(method)),
+        _vectors=to_device(now.vectors[places]),
+        labels=labels_of(y),
+    )
