@@ -114,7 +114,10 @@ class Averaged(Tabular):
         objective, paths = self._objective(), check_count("paths", paths)
         model, data = objective.coordinates.template, objective.data
         best = default_method(
-            model, _SMOOTHING_PARTICLES, job="likelihood", data=replace(data, model=model)
+            model,
+            _SMOOTHING_PARTICLES,
+            job="likelihood",
+            data=replace(data, model=model, method=objective.method),
         )
         if not (best.random and best.causal):
             objective = objective.using(best)

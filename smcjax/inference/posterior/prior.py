@@ -20,7 +20,7 @@ from smcjax.numerics.control import in_batches, is_traced
 
 _WEAK_SD = 2.0
 _BATCH, _DRAWS = 512, 2**15
-_POOR = 0.05  # an efficiency that a proper law passes
+_POOR, _WIDEST = 0.05, 1e10  # the least efficiency, and the most spread, of a proper law
 _UNIT_MASS = 4.0  # standard errors from 1, within which a prior is taken to be normalised
 
 
@@ -113,7 +113,8 @@ class Prior(eqx.Module):
             own = learner.proposal.draw(rng, max(_DRAWS, 8 * count))
             log_weights = density(own) - learner.proposal.log_prob(own)
             points[:, places] = own[rng.choice(len(own), count, p=normalised(log_weights))]
-            mass, error = integral(log_weights) if learner.efficiency > _POOR else (np.nan, np.nan)
+            proper = learner.efficiency > _POOR and np.median(abs(own)) < _WIDEST
+            mass, error = integral(log_weights) if proper else (np.nan, np.nan)
             if not abs(mass) < _UNIT_MASS * error:
                 log_mass, variance = log_mass + mass, variance + error**2
         return Survey(points, log_mass, variance**0.5)

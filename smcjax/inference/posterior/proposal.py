@@ -31,8 +31,10 @@ def _scatter(points: Points, weights: np.ndarray, centre: np.ndarray) -> np.ndar
 
 
 def _factor(scatter: np.ndarray) -> np.ndarray:
-    variances = np.diagonal(scatter, axis1=-2, axis2=-1)[..., None]
-    return np.linalg.cholesky(scatter + (1e-10 * variances + 1e-30) * np.eye(scatter.shape[-1]))
+    """A Cholesky factor, even where rounding or a collapse has left a direction with no spread."""
+    scales = np.sqrt(abs(np.diagonal(scatter, axis1=-2, axis2=-1)) + 1e-30)[..., None]
+    sizes, basis = np.linalg.eigh(np.nan_to_num(scatter / scales / scales.mT).clip(-1, 1))
+    return scales * np.linalg.cholesky(basis * np.maximum(sizes, 1e-10)[..., None, :] @ basis.mT)
 
 
 class Proposal(NamedTuple):

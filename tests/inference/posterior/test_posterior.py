@@ -99,6 +99,7 @@ def test_corrected_nuts_is_exact(monkeypatch):
     assert_exact(posterior)
 
 
+@pytest.mark.slow
 def test_the_random_walk_is_exact(monkeypatch):
     monkeypatch.setattr(samplers, "_POOR", 2.0)
     posterior = sj.sample_posterior(MODEL, Y, PRIORS, sj.Bootstrap(60), key=KEY, draws=8000)
@@ -124,7 +125,7 @@ def test_forecasts_and_smoothing_carry_the_parameters_uncertainty():
     smoothed = twisted().smooth(key=KEY, paths=4000)
     assert smoothed.ok and smoothed.paths.shape == (4000, 40)
     assert_draws(smoothed.paths[:, -1], *moments(40, mean, variance), 2000)
-    assert smoothed.variance[-1] == pytest.approx(np.var(smoothed.paths[:, -1]), rel=1e-3)
+    assert abs(smoothed.variance[-1] / np.var(smoothed.paths[:, -1]) - 1) < 1e-3
     for _ in range(10):
         mean, variance = PHI * mean, PHI**2 * variance + SIGMA**2
     future = twisted().forecast(10, key=KEY, draws=4000)
@@ -149,7 +150,7 @@ def test_the_sequential_posterior_is_exact_at_each_step_and_continues():
         assert abs(result.log_evidence - exact(length)[0]) < 4.5 * result.log_evidence_error < 0.4
         assert_draws(result.samples["sigma"], *moments(length, SIGMA), 300)
     total = first.log_increments.sum() + rest.log_increments.sum()
-    assert first.log_increments[4] == 0 and total == pytest.approx(rest.log_evidence, abs=1e-3)
+    assert first.log_increments[4] == 0 and abs(total - rest.log_evidence) < 1e-3
     with pytest.raises(ValueError, match="other priors"):
         sj.sequential_posterior(MODEL, Y, dict.fromkeys(PRIORS), key=KEY, start=state)
     with pytest.raises(ValueError, match="same form"):
