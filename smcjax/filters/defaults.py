@@ -56,7 +56,7 @@ def default_method(
             n = int(np.clip(256 * (data.schedule.length // 1000), 256, 1024))
         if n is None and job == "posterior":  # for a variance near 0.2
             n = (
-                8
+                4
                 * (data.schedule.length // 1000 + 1)
                 * (4 if isinstance(model, HasLinearMemory) else 1)
             )

@@ -31,7 +31,7 @@ from smcjax.filters.twisting.tails import Tails, choose_tails
 from smcjax.inference.likelihood import evidence, later_evidence
 from smcjax.numerics import random
 from smcjax.numerics.arrays import Numbers, each, exact_sum, replace
-from smcjax.numerics.compiling import compiled
+from smcjax.numerics.compiling import compiled, compiled_quickly
 from smcjax.numerics.control import namespace, on_host
 from smcjax.numerics.gaussian import Moments
 
@@ -112,7 +112,7 @@ def run_at(objective: Objective, vector: Array, key: PRNGKeyArray, number: Array
     return objective(vector, random.fold_in(key, number[None])[0])
 
 
-@compiled
+@compiled_quickly
 def cold_marginals(objective: Objective, vector: Array) -> Moments | None:
     """What `point_at` starts from when there are no marginals from nearby."""
     if objective.method.causal:
@@ -120,7 +120,7 @@ def cold_marginals(objective: Objective, vector: Array) -> Moments | None:
     return objective.by_series(lambda problem, _: cold_start(twist_of(problem)), vector)
 
 
-@compiled
+@compiled_quickly
 def point_at(objective: Objective, vector: Array, marginals: Moments | None) -> Point:
     """The exact log-likelihood, or else the variational one, with its gradient.
 
@@ -144,7 +144,7 @@ def point_at(objective: Objective, vector: Array, marginals: Moments | None) -> 
     return Point(total, gradient, learnt)
 
 
-@compiled
+@compiled_quickly
 def tails_at(objective: Objective, vector: Array, learnt: Learnt | None) -> Tails:
     """The tails for the policies that were learnt at `vector`."""
     return objective.by_series(
@@ -152,7 +152,7 @@ def tails_at(objective: Objective, vector: Array, learnt: Learnt | None) -> Tail
     )
 
 
-@compiled
+@compiled_quickly
 def twisted_at(
     objective: Objective,
     vector: Array,
@@ -172,7 +172,7 @@ def twisted_at(
     return _total(objective.by_series(run, vector, key, (learnt, tails)))
 
 
-@compiled
+@compiled_quickly
 def scout_at(objective: Objective, vector: Array) -> tuple[Array, tuple[Moments, Moments]]:
     """`scout`, over all the series, with its level on the scale of `point_at`."""
     levels, strays = objective.by_series(

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
@@ -15,6 +16,7 @@ from smcjax.numerics import loops
 from smcjax.numerics.control import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., PyTree])
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
 _COMPILER: ContextVar[Callable[[Callable], Callable] | None] = ContextVar("compiler", default=None)
 
 
@@ -76,5 +78,34 @@ def compiled(function: Function) -> Function:
         return (jitted if compiler is None or is_traced(arguments) else compiler(jitted))(
             *arguments
         )
+
+    return cast(Function, call)
+
+
+@functools.cache
+def _takes_quick_options() -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=_QUICK).lower(0.0).compile()
+    except Exception:  # a later XLA may have dropped the option
+        return False
+    return True
+
+
+def compiled_quickly(function: Function) -> Function:
+    """`compiled`, for what runs for less time than it compiles.
+
+    On the CPU, XLA's older code generator takes half as long, and its code is a little slower.
+    Only an outermost call can choose it.
+    """
+    usual, quick = compiled(function), eqx.filter_jit(function, compiler_options=_QUICK)
+
+    @standard_promotion
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> PyTree:
+        with jax.core.eval_context():
+            outermost = get_opaque_trace_state()
+        plain = _COMPILER.get() is None and jax.sharding.get_abstract_mesh().empty
+        chosen = plain and get_opaque_trace_state() == outermost and _takes_quick_options()
+        return (quick if chosen else usual)(*arguments)
 
     return cast(Function, call)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from smcjax.inference.objective import Objective, Point, gain, marginals_of, point_at
 from smcjax.numerics.arrays import real, select
-from smcjax.numerics.compiling import compiled
+from smcjax.numerics.compiling import compiled_quickly
 from smcjax.numerics.control import choose, namespace, on_host, repeat, to_device
 from smcjax.numerics.linalg import matmul
 
@@ -57,7 +57,7 @@ class _Line(NamedTuple):
     trace: Trace
 
 
-@compiled
+@compiled_quickly
 def _consider(
     line: _Line, evidence: Array, gradient: Array, frame: tuple[Array, Array, Array]
 ) -> _Line:

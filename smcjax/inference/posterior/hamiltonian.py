@@ -20,7 +20,7 @@ from smcjax.inference.posterior.target import Target
 from smcjax.inference.posterior.walk import BLOCK
 from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import select
-from smcjax.numerics.compiling import compiled
+from smcjax.numerics.compiling import compiled_quickly
 from smcjax.numerics.control import over, to_device
 from smcjax.numerics.linalg import matmul
 
@@ -57,7 +57,7 @@ def _stand_in(target: Target, frame: _Frame) -> Callable[[Array], Array]:
     return density
 
 
-@compiled
+@compiled_quickly
 def _warm_up(
     target: Target, frame: _Frame, position: Array, steps: int, key: PRNGKeyArray
 ) -> tuple[_State, tuple[Array, Array]]:
@@ -73,7 +73,7 @@ def _warm_up(
     return _State(inner, none, none), (tuned["step_size"], tuned["inverse_mass_matrix"])
 
 
-@compiled
+@compiled_quickly
 def _block(
     target: Target, frame: _Frame, state: _State, tuned: tuple[Array, Array], key: PRNGKeyArray
 ) -> tuple[_State, tuple]:

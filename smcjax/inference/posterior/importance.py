@@ -88,7 +88,7 @@ class Learner(NamedTuple):
         log_drawn, arrived = np.append(log_drawn, log_sum(drawn)), False
         if np.isfinite(values).any():
             # A proposal that is too narrow costs more than one that is too wide.
-            power = 1 - min(0.2, 0.4 / points.shape[1] ** 0.5)
+            power = 1 - min(0.2, 0.4 / points.shape[1] ** 0.5) * min(2 - 2 * efficiencies[-1], 1)
             weights, arrived = tempered(power * values - log_drawn, points.shape[1])
             proposal = now.refitted(points, weights, rng)
         else:

@@ -15,11 +15,11 @@ from smcjax.distributions.adapter import supports
 from smcjax.distributions.base import HasDensity
 from smcjax.inference.posterior.importance import Learner, integral, normalised
 from smcjax.inference.posterior.proposal import Points, Proposal
-from smcjax.numerics.compiling import compiled
+from smcjax.numerics.compiling import compiled_quickly
 from smcjax.numerics.control import in_batches, is_traced
 
 _WEAK_SD = 2.0
-_BATCH, _DRAWS = 512, 2**15
+_BATCH, _DRAWS = 512, 2**14
 _POOR, _WIDEST = 0.05, 1e10  # the least efficiency, and the most spread, of a proper law
 _UNIT_MASS = 4.0  # standard errors from 1, within which a prior is taken to be normalised
 
@@ -120,12 +120,12 @@ class Prior(eqx.Module):
         return Survey(points, log_mass, variance**0.5)
 
 
-@compiled
+@compiled_quickly
 def _terms(prior: Prior, vectors: Array) -> Array:
     return jax.vmap(prior.terms)(vectors)
 
 
-@compiled
+@compiled_quickly
 def natural(coordinates: Coordinates, vectors: Float[Array, "... p"]) -> dict[str, Array]:
     """The parameters at each vector, by name."""
     values = jax.vmap(coordinates.values)(vectors.reshape(-1, coordinates.size))

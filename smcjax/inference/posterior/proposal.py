@@ -10,6 +10,7 @@ Points = Float[np.ndarray, "n p"]
 
 _MOST_COMPONENTS, _MOST_POINTS = 32, 6000
 _POINTS_EACH = 5  # effective points for each number that a component has to learn
+_DRAWS_EACH = 256  # and draws of any weight
 _ITERATIONS = 10
 # Two wide components with heavy tails bound the weights where the others have missed something.
 _GUARD_SHARES, _GUARD_WIDTHS, _GUARD_DF = np.array([0.1, 0.04]), np.array([1.3, 3.0]), 4.0
@@ -90,11 +91,12 @@ class Proposal(NamedTuple):
         The guards also span the move from the old centre, so that a climb speeds up, and does
         not shrink to a stop on the way.
         """
+        most = min(len(points) // _DRAWS_EACH, _MOST_COMPONENTS)
         points, weights = _thinned(points, weights, rng)
         size, effective, centre = points.shape[1], 1 / np.sum(weights**2), weights @ points
         trust = effective / (effective + 2 * size)
         spread = trust * _scatter(points, weights, centre) + (1 - trust) * self.spread
-        count = min(int(effective / (_POINTS_EACH * size * (size + 3) / 2)), _MOST_COMPONENTS)
+        count = min(int(effective / (_POINTS_EACH * size * (size + 3) / 2)), most)
         mixture = Proposal.about(centre, spread)._bare()
         if count > 1:
             mixture = self._bare() if len(self._bare().shares) > 1 else mixture

@@ -26,6 +26,7 @@ _OVERTIME, _NOISY_OVERTIME = 24, 3  # more warm-ups that a poor proposal may tak
 _MOST_CLIMBING = 12  # rounds, before the particles are chosen
 _POOR = 0.04  # an efficiency below which local moves do better
 _WANTED = 0.35  # the efficiency of a kept draw, which thinning makes up
+_CHEAP, _WANTED_IF_CHEAP = 1200, 1.2  # steps, below which compiling takes longer than the draws
 _WARY = 3  # more, if the proposal learnt slowly: only many draws find a tail that it lacks
 _MOST_THINNING, _MOST_NOISY_THINNING = 12, 3
 _CHUNK = 16 * BATCH  # estimates between reports of progress
@@ -118,8 +119,9 @@ class Sampling:
     def _independent(self, target: Target, learner: Learner, rng: np.random.Generator) -> Outcome:
         """If enough draws were asked for and they do not mix, they become more warm-up."""
         most = _MOST_THINNING if target.smooth else _MOST_NOISY_THINNING
+        wanted = _WANTED_IF_CHEAP if target.smooth and target.objective.steps < _CHEAP else _WANTED
         awkward = target.smooth and len(learner.earlier) > 2 * _ROUNDS
-        thinning = min(math.ceil(_WANTED / learner.efficiency) + _WARY * awkward, most)
+        thinning = min(math.ceil(wanted / learner.efficiency) + _WARY * awkward, most)
         tries = 2 + target.smooth if self.chains * self.draws >= 4 * LEAST_ESS else 1
         while True:
             points = learner.proposal.draw(rng, self.chains * self.draws * thinning)

@@ -38,7 +38,7 @@ from smcjax.inference.posterior.prior import Prior
 from smcjax.inference.posterior.proposal import Points, Proposal
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import each, replace
-from smcjax.numerics.compiling import compiled
+from smcjax.numerics.compiling import compiled, compiled_quickly
 from smcjax.numerics.control import in_batches, on_host, to_device
 from smcjax.numerics.gaussian import Moments
 from smcjax.numerics.threads import meanwhile
@@ -115,7 +115,8 @@ class Target(eqx.Module):
     def log_likelihoods(self, points: Points, rng: np.random.Generator) -> np.ndarray:
         """A fresh estimate at each point, on all cores."""
         rows = (points, fresh_seeds(rng, len(points)))
-        values = in_batches(lambda batch: _estimates(self, *batch), rows, BATCH).sum(axis=1)
+        run = _filtered if self.objective.method.particles_held and not self.anchor else _abreast
+        values = in_batches(lambda batch: run(self, *batch), rows, BATCH).sum(axis=1)
         return np.where(values < np.inf, values, -np.inf)
 
     def weigh(self, points: Points, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -163,10 +164,13 @@ def as_keys(seeds: Array) -> PRNGKeyArray:
 
 
 @compiled
-def _estimates(target: Target, vectors: Array, seeds: Array) -> Array:
-    if target.objective.method.particles_held and target.anchor is None:
-        return each(lambda row: target.estimate(*row), (vectors, as_keys(seeds)))
-    # A scan over scalars, or over a few particles, would leave the vector units idle.
+def _filtered(target: Target, vectors: Array, seeds: Array) -> Array:
+    return each(lambda row: target.estimate(*row), (vectors, as_keys(seeds)))
+
+
+@compiled_quickly
+def _abreast(target: Target, vectors: Array, seeds: Array) -> Array:
+    """A scan over scalars, or over a few particles, would leave the vector units idle."""
     return jax.vmap(target.estimate)(vectors, as_keys(seeds))
 
 
