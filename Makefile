@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmark reproduce
+.PHONY: demo test test-slow test-lowest lint benchmark reproduce
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -23,6 +23,13 @@ $(VENV)/.peers: $(VENV)/.base
 	.venv-particles/bin/python -m pip install --quiet particles==0.4
 	touch $@
 
+# Each required package at exactly the lowest version that pyproject.toml allows.
+.venv-lowest/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' $< > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/pins.txt --editable ".[dev]"
+	touch $@
+
 demo: $(VENV)/.base
 	$(BIN)/smcjax fit --out out/demo
 	$(BIN)/smcjax filter --parameters out/demo/fit.json --out out/demo
@@ -32,6 +39,9 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+
+test-lowest: .venv-lowest/.ready
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

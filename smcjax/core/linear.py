@@ -13,7 +13,7 @@ from smcjax.distributions.adapter import adapt
 from smcjax.distributions.base import Distribution
 from smcjax.distributions.normal import MultivariateNormal, Normal
 from smcjax.numerics import kalman, random
-from smcjax.numerics.arrays import real, safe_sqrt
+from smcjax.numerics.arrays import check_shape, real, safe_sqrt
 from smcjax.numerics.compensated import Pair, as_pair
 from smcjax.numerics.gaussian import Affine, Moments
 from smcjax.numerics.linalg import matmul
@@ -31,9 +31,10 @@ def normal_law(moments: Moments, scalar: bool) -> Distribution:
 def _shaped(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Insist on `shape`, apart from axes of length 1, which leave no doubt about the order."""
     array = real(value)
-    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
-        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
-    return array.reshape(shape)
+    if [n for n in array.shape if n != 1] == [n for n in shape if n != 1]:
+        array = array.reshape(shape)
+    check_shape(name, array, shape)
+    return array
 
 
 def _affine(source: str, triple: tuple, rows: int, columns: int) -> Affine:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.model import Step
 from smcjax.numerics import host
-from smcjax.numerics.arrays import Numbers, concrete, real, take
+from smcjax.numerics.arrays import Numbers, check_shape, concrete, real, take
 from smcjax.numerics.control import is_traced
 
 Times: TypeAlias = Numbers | Sequence[datetime.datetime] | None
@@ -138,8 +138,7 @@ def _input(values: Numbers) -> Array:
 
 
 def _clock(times: Any, length: int, after: Position | None) -> Clock:
-    if np.shape(times) != (length,):
-        raise ValueError(f"times must have shape ({length},), one a step, got {np.shape(times)}")
+    check_shape("times", times, (length,), ", one a step")
     if isinstance(times, jax.core.Tracer):
         time = real(times)
         first, last = jnp.pad(time[:1], (0, 2)), jnp.pad(time[-1:], (0, 2))

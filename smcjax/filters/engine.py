@@ -20,7 +20,7 @@ from smcjax.core.simulation import enter, observation_shape
 from smcjax.filters.method import Belief, Method, StepInfo
 from smcjax.filters.results import FilterState
 from smcjax.numerics import loops, random
-from smcjax.numerics.arrays import exact_sum, gather, join, real, select, take
+from smcjax.numerics.arrays import check_shape, exact_sum, gather, join, real, select, take
 from smcjax.numerics.compensated import Pair
 from smcjax.numerics.scan import checkpointed_scan
 
@@ -74,11 +74,8 @@ class Run(NamedTuple):
 
 def _shaped(model: StateSpaceModel, y: Array, schedule: Schedule) -> Array:
     shape = observation_shape(model, schedule, y.shape[1:])
-    if y.shape[1:] != shape and not math.prod(shape) == math.prod(y.shape[1:]) == 1:
-        raise ValueError(
-            f"y must have shape {(len(y), *shape)}, as the model's observations have "
-            f"shape {shape}, got {y.shape}"
-        )
+    if not math.prod(shape) == math.prod(y.shape[1:]) == 1:
+        check_shape("y", y, (len(y), *shape), f", as the model's observations have shape {shape}")
     return real(y).reshape(len(y), *shape)
 
 

@@ -22,7 +22,7 @@ from smcjax.core.linear import ConditionallyGaussian, sensor_of
 from smcjax.core.matrices import Covariance, InitialCovariance
 from smcjax.core.model import Caveat, Step
 from smcjax.core.parameters import Parameterised, parameter
-from smcjax.models.linear_gaussian import check_shape, remainder_of, unrounded
+from smcjax.models.linear_gaussian import check_matrix, remainder_of, unrounded
 from smcjax.numerics.arrays import Numbers, real, replace, without_gradient
 from smcjax.numerics.compensated import Pair
 from smcjax.numerics.gaussian import Affine, Moments
@@ -87,10 +87,10 @@ class LevyStateSpace(ConditionallyGaussian):
         self.initial_mean, self.initial_cov = real(initial_mean), real(initial_cov)
         self._given = unrounded(initial_mean)
         (d, r), m = self.dynamics.shape, len(jnp.atleast_2d(sensor.observation_matrix))
-        check_shape("drift_matrix", drift, (d, d))
-        check_shape("loading_matrix", self.dynamics.loading_matrix, (d, r))
-        check_shape("observation_matrix", sensor.observation_matrix, (m, d))
-        check_shape("observation_cov", sensor.observation_cov, (m, m))
+        check_matrix("drift_matrix", drift, (d, d))
+        check_matrix("loading_matrix", self.dynamics.loading_matrix, (d, r))
+        check_matrix("observation_matrix", sensor.observation_matrix, (m, d))
+        check_matrix("observation_cov", sensor.observation_cov, (m, m))
 
     def __check_init__(self) -> None:
         d, r = self.dynamics.shape
@@ -104,7 +104,7 @@ class LevyStateSpace(ConditionallyGaussian):
             )
         for name, shape in {"initial_mean": (d,), "initial_cov": (d, d)}.items():
             if getattr(self, name) is not None:
-                check_shape(name, getattr(self, name), shape)
+                check_matrix(name, getattr(self, name), shape)
 
     @property
     def drivers(self) -> tuple[Driver, ...]:

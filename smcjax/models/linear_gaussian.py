@@ -11,13 +11,14 @@ from smcjax.core.linear import OptimallyGuided
 from smcjax.core.matrices import Covariance, InitialCovariance
 from smcjax.core.model import Step
 from smcjax.core.parameters import parameter
+from smcjax.numerics.arrays import check_shape
 from smcjax.numerics.compensated import Pair, as_pair
 
 
-def check_shape(name: str, value: Array, shape: tuple[int, ...]) -> None:
+def check_matrix(name: str, value: Array, shape: tuple[int, ...]) -> None:
     """Insist on `shape`, of which leading axes of length 1 may be left out."""
-    if (1,) * (len(shape) - value.ndim) + value.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got {value.shape}")
+    shortened = (1,) * (len(shape) - value.ndim) + value.shape == shape
+    check_shape(name, value, value.shape if shortened else shape)
 
 
 def unrounded(mean: Any) -> Pair | None:
@@ -61,12 +62,12 @@ class LinearGaussian(OptimallyGuided):
 
     def __check_init__(self) -> None:
         d, m = (len(jnp.atleast_2d(a)) for a in (self.transition_matrix, self.observation_matrix))
-        check_shape("transition_matrix", self.transition_matrix, (d, d))
-        check_shape("transition_cov", self.transition_cov, (d, d))
-        check_shape("observation_matrix", self.observation_matrix, (m, d))
-        check_shape("observation_cov", self.observation_cov, (m, m))
-        check_shape("initial_mean", self.initial_mean, (d,))
-        check_shape("initial_cov", self.initial_cov, (d, d))
+        check_matrix("transition_matrix", self.transition_matrix, (d, d))
+        check_matrix("transition_cov", self.transition_cov, (d, d))
+        check_matrix("observation_matrix", self.observation_matrix, (m, d))
+        check_matrix("observation_cov", self.observation_cov, (m, m))
+        check_matrix("initial_mean", self.initial_mean, (d,))
+        check_matrix("initial_cov", self.initial_cov, (d, d))
 
     def initial_moments(self, step: Step) -> tuple[Array, Array]:
         return self.initial_mean, self.initial_cov

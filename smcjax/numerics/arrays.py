@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,17 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
+
+
+def check_shape(name: str, value: Any, shape: tuple[int | None, ...], why: str = "") -> None:
+    """Insist on `shape`, in which None is any length."""
+    try:
+        chex.assert_shape(
+            value if eqx.is_array(value) else np.broadcast_to(0, np.shape(value)), shape
+        )
+    except AssertionError:
+        wanted = str(shape).replace("None", "n")
+        raise ValueError(f"{name} must have shape {wanted}{why}, got {np.shape(value)}") from None
 
 
 def replace(module: Module, **fields: Any) -> Module:

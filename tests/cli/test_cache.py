@@ -70,8 +70,8 @@ def test_new_numbers_use_the_same_program_and_give_what_no_cache_does(first, cli
 
 def test_damaged_entries_are_replaced_in_silence(first):
     folder, table, errors, _ = first
-    for path in (folder / "cache").iterdir():
-        path.write_bytes(path.read_bytes()[:-40])
+    for k, path in enumerate(sorted((folder / "cache").iterdir())):
+        path.write_bytes(path.read_bytes()[: (-40, 0, 10)[k % 3]])
     assert command(folder)[:2] == (table, errors)
     assert compiled_nothing(command(folder)[2])
 
