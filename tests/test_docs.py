@@ -10,7 +10,7 @@ import smcjax
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The examples call Optax's Adam themselves, which does not run under strict promotion.
-MARKS = {"examples.md": [pytest.mark.slow, pytest.mark.inside]}
+MARKS = {"examples.md": [pytest.mark.slow, pytest.mark.inside], "posteriors.md": [pytest.mark.slow]}
 PROGRAMS = [
     pytest.param(page, id=page.name, marks=MARKS.get(page.name, []))
     for page in PAGES
