@@ -225,7 +225,7 @@ def sequential_posterior(
     times: Times = None,
     inputs: PyTree = None,
     start: SequentialState | None = None,
-    draws: int = 1000,
+    draws: int = 512,
     progress: Callable[[int, int], None] | None = None,
 ) -> SequentialPosterior:
     """The posterior of the parameters after every observation. Not under `jit` or `vmap`.

@@ -134,7 +134,7 @@ def test_forecasts_and_smoothing_carry_the_parameters_uncertainty():
 
 def test_the_sequential_posterior_is_exact_at_each_step_and_continues():
     method = sj.Bootstrap(60)
-    first = sj.sequential_posterior(MODEL, Y[:25], PRIORS, method, key=KEY)
+    first = sj.sequential_posterior(MODEL, Y[:25], PRIORS, method, key=KEY, draws=1000)
     state = pickle.loads(pickle.dumps(first.state))
     rest = sj.sequential_posterior(MODEL, Y[25:], PRIORS, method, key=KEY, start=state)
     rows = jax.tree.map(jnp.append, *((r.mean, r.state_mean) for r in (first, rest)))
@@ -159,7 +159,8 @@ def test_the_sequential_posterior_is_exact_at_each_step_and_continues():
 
 def test_one_observation_that_collapses_a_vague_prior():
     y, model = np.array([3.0, 2.5, 3.2]), sj.LinearGaussian(1.0, 0.0, 1.0, 0.25, 0.0, 0.0)
-    found = sj.sequential_posterior(model, y, {"initial_mean": sj.Normal(0.0, 1000.0)}, key=KEY)
+    priors = {"initial_mean": sj.Normal(0.0, 1000.0)}
+    found = sj.sequential_posterior(model, y, priors, key=KEY, draws=1000)
     evidence = stats.multivariate_normal.logpdf(y, cov=1e6 + 0.25 * np.eye(3))
     assert found.ok and found.ess[0] < 10
     assert abs(found.log_evidence - evidence) < 4.5 * found.log_evidence_error < 0.3
