@@ -14,7 +14,14 @@ $(VENV)/.dev: $(VENV)/.base
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet smcx==2.1.0 cuthbert==0.1.1 pypomp==1.1.0
+	$(BIN)/python -m pip install --quiet smcx==2.1.0 cuthbert==0.1.1 pypomp==1.1.0 numpyro
+	touch $@
+
+# JAX's extra for this machine's accelerator, if it has one. The benchmark installs it.
+ACCELERATOR ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda12)
+
+$(VENV)/.jax-%: $(VENV)/.peers
+	$(BIN)/python -m pip install --quiet "jax[$*]"
 	touch $@
 
 # particles pins NumPy below 2, which JAX does not accept.
@@ -51,5 +58,5 @@ lint: $(VENV)/.dev
 reproduce: $(VENV)/.base
 	$(BIN)/python -m experiments.reproduce $(if $(QUICK),--quick) $(if $(TICKS),--ticks "$(TICKS)")
 
-benchmark: $(VENV)/.peers .venv-particles/.ready
+benchmark: $(VENV)/.peers .venv-particles/.ready $(ACCELERATOR:%=$(VENV)/.jax-%)
 	$(BIN)/python -m experiments.benchmarks $(CASES)

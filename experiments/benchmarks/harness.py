@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 ROOT = Path(__file__).parents[2]
 PARTICLES_PYTHON = str(ROOT / ".venv-particles" / "bin" / "python")
 Work = Callable[[], float]
+"""It gives a Python number from its results, which makes it wait for the device to finish."""
 
 
 class Contender(NamedTuple):

@@ -70,7 +70,10 @@ def _nuts(y: np.ndarray, centred: bool) -> dict[str, Any]:
 
     start = numpyro.infer.init_to_value(values={"mu": 0.0, "phi": 0.9, "sigma": 0.3})
     sizes = {"num_warmup": 400, "num_samples": 1000, "num_chains": 4, "progress_bar": False}
-    chains = numpyro.infer.MCMC(numpyro.infer.NUTS(model, init_strategy=start), **sizes)
+    layout = "parallel" if jax.local_device_count() >= 4 else "vectorized"  # as on one GPU
+    chains = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model, init_strategy=start), chain_method=layout, **sizes
+    )
     chains.run(jax.random.key(0))
     return chains.get_samples(group_by_chain=True)
 

@@ -16,9 +16,12 @@ from smcjax.core.model import StateSpaceModel
 from smcjax.filters.method import Belief
 from smcjax.filters.weights import Weights
 from smcjax.numerics import loops, random
-from smcjax.numerics.arrays import gather, real, safe_sqrt, select
+from smcjax.numerics.arrays import each, gather, leading, real, safe_sqrt, select
 from smcjax.numerics.compensated import Pair
+from smcjax.numerics.device import accelerated
 from smcjax.numerics.kalman import Estimate
+
+_DIGIT = 4  # bits that an accelerator fixes at once, for 15 times the memory
 
 
 def invert_cdf(cdf: Callable[[Array], Array], levels: Array, shape: tuple[int, ...]) -> Array:
@@ -26,6 +29,7 @@ def invert_cdf(cdf: Callable[[Array], Array], levels: Array, shape: tuple[int, .
 
     Floats of one sign are ordered as their bit patterns are, so fixing one bit at a
     time finds it exactly. On the CPU that is several times faster than sorting.
+    An accelerator tries every value of several bits at once.
     """
     dtype = jnp.result_type(float)
     bits = jnp.finfo(dtype).bits
@@ -38,16 +42,26 @@ def invert_cdf(cdf: Callable[[Array], Array], levels: Array, shape: tuple[int, .
             size = jax.lax.bitcast_convert_type(pattern, dtype)
             return jnp.where(negative, -size, size)
 
-        def fix_bit(k: Array, pattern: Array) -> Array:
-            trial = pattern | (jnp.ones((), integer) << (bits - 2 - k).astype(integer))
+        def attempt(pattern: Array, digit: Array, place: Array) -> Array:
+            trial = pattern | (digit << place.astype(integer))
             reached = cdf(number(trial)) >= level
             return jnp.where(jnp.isfinite(number(trial)) & (reached == negative), trial, pattern)
 
-        pattern = loops.fori_loop(0, bits - 1, fix_bit, jnp.zeros(shape, integer))
+        def fix_bit(k: Array, pattern: Array) -> Array:
+            return attempt(pattern, jnp.ones((), integer), bits - 2 - k)
+
+        def fix_digit(k: Array, pattern: Array) -> Array:
+            # A trial that sets the sign bit is a negative integer, and never the largest.
+            digits, place = jnp.arange(1, 2**_DIGIT, dtype=integer), bits - _DIGIT * (k + 1)
+            trials = jax.vmap(attempt, (None, 0, None))(pattern, digits, place)
+            return jnp.maximum(pattern, trials.max(axis=0))
+
+        turns, fix = (bits // _DIGIT, fix_digit) if accelerated() else (bits - 1, fix_bit)
+        pattern = loops.fori_loop(0, turns, fix, jnp.zeros(shape, integer))
         found = number(pattern + ~negative)
         return jnp.where(jnp.abs(found) <= jnp.finfo(dtype).tiny, 0.0, found)
 
-    return jax.lax.stop_gradient(jax.lax.map(solve, levels))
+    return jax.lax.stop_gradient(each(solve, levels))
 
 
 class _Probe(NamedTuple):
@@ -64,12 +78,29 @@ def _rank(pattern: Array) -> Array:
 
 
 def weighted_quantiles(values: Array, weights: Weights, levels: Array) -> Array:
-    """What `invert_cdf` finds for weighted values, in about a third of the time.
-
-    It narrows a bracket until one value is left inside. The first trials are guesses, from
-    a normal law and then by interpolation. Later ones halve the floats that remain.
-    """
+    """What `invert_cdf` finds for weighted values, but faster."""
     values, weights, levels = jax.lax.stop_gradient((real(values), weights, levels))
+    found = (_by_sorting if accelerated() else _by_narrowing)(values, weights, levels)
+    floats = jnp.finfo(values.dtype)
+    return jnp.where(jnp.abs(found) <= floats.tiny, 0.0, jnp.maximum(found, floats.min))
+
+
+def _by_sorting(values: Array, weights: Weights, levels: Array) -> Array:
+    """One sort serves every level, with no loop."""
+    masses = jnp.broadcast_to(leading(weights.scaled, values), values.shape)
+    values, masses = jax.lax.sort((values, masses), dimension=0, num_keys=1)
+    # A parallel sum need not be monotone, so a value of no weight might seem to add some.
+    sums = jnp.where(masses > 0, jnp.cumsum(masses, axis=0), 0.0)
+    shares = jnp.where(jnp.isnan(values), jnp.nan, sums / sums.max(axis=0, keepdims=True))
+    return jax.vmap(lambda level: jnp.where(shares >= level, values, jnp.inf).min(axis=0))(levels)
+
+
+def _by_narrowing(values: Array, weights: Weights, levels: Array) -> Array:
+    """Narrow a bracket until one value is left inside, in a third of `invert_cdf`'s time.
+
+    The first trials are guesses, from a normal law and then by interpolation. Later ones halve
+    the floats that remain.
+    """
     floats, shape = jnp.finfo(values.dtype), values.shape[1:]
     integer = jnp.dtype(f"int{floats.bits}")
     countable = len(values) < 1 / floats.eps
@@ -116,8 +147,7 @@ def weighted_quantiles(values: Array, weights: Weights, levels: Array) -> Array:
             lambda state: unsettled(*state[1:]).any(), narrow, (real(0), low, high)
         )
         found = jnp.where(values <= high.at, values, -jnp.inf).max(axis=0)
-        found = jnp.where(jnp.isinf(high.at), jnp.inf, jnp.maximum(found, floats.min))
-        return jnp.where(jnp.abs(found) <= floats.tiny, 0.0, found)
+        return jnp.where(jnp.isinf(high.at), jnp.inf, found)
 
     return jax.lax.map(solve, levels)
 

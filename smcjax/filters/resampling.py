@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from smcjax.numerics import loops, random
+from smcjax.numerics.arrays import locate
+from smcjax.numerics.device import accelerated
 
 Weights = Float[Array, " n"]
 Ancestors = Int[Array, " n"]
@@ -35,11 +37,11 @@ def _add(a: Array, b: Array) -> Array:
 
 def _sums_on_cpu(blocks: Array) -> Array:
     # Block by block in one compiled loop, then within blocks as a matrix product, which
-    # is three times as fast as cumsum. A GPU might round that product to fewer bits.
+    # is three times as fast as cumsum.
     totals = blocks.sum(axis=-1).T
     _, starts = loops.scan(lambda a, b: (_add(a, b), a), jnp.zeros_like(totals[0]), totals)
     blocks += jnp.where(jnp.arange(_BLOCK) == 0, starts.T[..., None], 0.0)
-    return blocks @ np.triu(np.ones((_BLOCK, _BLOCK), blocks.dtype))
+    return jnp.matmul(blocks, np.triu(np.ones((_BLOCK, _BLOCK), blocks.dtype)), precision="highest")
 
 
 def _sums_in_parallel(blocks: Array) -> Array:
@@ -52,7 +54,7 @@ def _running_sum(numbers: Float[Array, "parts n"]) -> Float[Array, "parts n"]:
     """Exact running sums of whole parts and fractions. The fractions may exceed 1."""
     parts, n = numbers.shape
     blocks = jnp.pad(numbers, ((0, 0), (0, -n % _BLOCK))).reshape(parts, -1, _BLOCK)
-    sums = jax.lax.platform_dependent(blocks, cpu=_sums_on_cpu, default=_sums_in_parallel)
+    sums = _sums_in_parallel(blocks) if accelerated() else _sums_on_cpu(blocks)
     return sums.reshape(parts, -1)[:, :n]
 
 
@@ -107,7 +109,7 @@ def _independent_draws(key: PRNGKeyArray, whole: Array, fraction: Array) -> Ance
     fine = random.uniform(keys[1], whole.shape) * span
     low, high = edges[-1] & 4095, edges[-1] >> 12
     points = coarse.astype(jnp.int32) * high + (coarse * low / 4096 + fine).astype(jnp.int32)
-    found = jnp.searchsorted(edges, jnp.minimum(points, edges[-1] - 1), side="right")
+    found = locate(edges, jnp.minimum(points, edges[-1] - 1), side="right")
     return jnp.minimum(found, len(whole) - 1).astype(jnp.int32)
 
 

@@ -13,6 +13,7 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from smcjax.numerics import host
+from smcjax.numerics.device import accelerated
 
 Module = TypeVar("Module", bound=eqx.Module)
 Numbers: TypeAlias = ArrayLike | npt.ArrayLike
@@ -80,7 +81,7 @@ def join(pieces: Sequence[PyTree]) -> PyTree:
 
 
 def each(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
-    """Map whole runs over the arrays in `stack`: at once on an accelerator, in turn on the CPU.
+    """Map over the arrays in `stack`: at once on an accelerator, in turn on the CPU.
 
     Under `vmap` a filter resamples at every step and discards what it did not need,
     which a GPU hardly notices and a CPU does.
@@ -90,7 +91,14 @@ def each(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
     def one(member: PyTree) -> PyTree:
         return function(eqx.combine(member, rest))
 
-    return jax.lax.map(one, arrays) if jax.default_backend() == "cpu" else jax.vmap(one)(arrays)
+    return jax.vmap(one)(arrays) if accelerated() else jax.lax.map(one, arrays)
+
+
+def locate(edges: Array, points: Array, side: str = "left") -> Array:
+    """`jnp.searchsorted`. For an accelerator it is unrolled, so that its halvings can fuse."""
+    return jnp.searchsorted(
+        edges, points, side, method="scan_unrolled" if accelerated() else "scan"
+    )
 
 
 def leading(vector: Array, like: Array) -> Array:

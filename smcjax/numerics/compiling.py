@@ -21,11 +21,19 @@ _COMPILER: ContextVar[Callable[[Callable], Callable] | None] = ContextVar("compi
 
 
 def standard_promotion(function: Function) -> Function:
-    """Run under JAX's usual promotion of ranks and types, whichever the caller has chosen."""
+    """Run under JAX's usual promotion of ranks and types, whichever the caller has chosen.
+
+    Matrix products, a model's included, get the full working precision unless they ask for
+    another. By default a GPU would round their factors to ten bits.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
             return function(*arguments, **options)
 
     return cast(Function, call)

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import each, select, take
-from smcjax.numerics.threads import cores, side_by_side
+from smcjax.numerics.threads import lanes, side_by_side
 
 State = TypeVar("State")
 
@@ -76,7 +76,7 @@ def over(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
     if is_traced(stack):
         return each(function, stack)
     rows = [take(stack, k) for k in range(len(jax.tree.leaves(stack)[0]))]
-    results = side_by_side(lambda row: on_host(function(row)), rows, cores())
+    results = side_by_side(lambda row: on_host(function(row)), rows, lanes())
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 

@@ -15,8 +15,10 @@ from jaxtyping import Array, Float
 
 from smcjax.numerics import loops
 from smcjax.numerics.arrays import safe_sqrt
+from smcjax.numerics.device import accelerated
 
 _SMALL = 6
+_UNROLLED_ON_ACCELERATOR = 16  # there a turn of a loop costs launches; beyond, compiling costs more
 T = TypeVar("T")
 
 
@@ -60,7 +62,7 @@ def stored(x: Array) -> Array:
 
 def repeat(count: int, body: Callable[[Any, T], T], value: T, unrolled: int = _SMALL) -> T:
     """`body(k, value)` for each k below `count`, as a loop if there are more than `unrolled`."""
-    if count > unrolled:
+    if count > (_UNROLLED_ON_ACCELERATOR if accelerated() else unrolled):
         return loops.fori_loop(0, count, body, value)
     return functools.reduce(lambda carry, k: body(k, carry), range(count), value)
 
@@ -99,7 +101,7 @@ def whiten(cov: Float[Array, "d d"], *, indefinite: bool = False) -> tuple[Array
         return root, reciprocal(root)
     floor, largest = 4 * jnp.finfo(cov.dtype).eps * jnp.abs(diagonal(cov)), diagonal(cov).max()
 
-    def eliminate(k: Array, both: Array) -> Array:
+    def eliminate(k: Any, both: Array) -> Array:
         row = both[k][None]
         column = jnp.where(rows > k, row[:, :size].T, 0.0)
         lost, pivot = row[0, k] <= floor[k], row[0, k]
@@ -109,7 +111,7 @@ def whiten(cov: Float[Array, "d d"], *, indefinite: bool = False) -> tuple[Array
         scale = jnp.where(lost, 0.0, jax.lax.rsqrt(jnp.where(lost, 1.0, pivot)))
         return jnp.where(rows == k, row * scale, both - column * scale * (row * scale))
 
-    both = loops.fori_loop(0, size, eliminate, jnp.hstack([cov, jnp.eye(size, dtype=cov.dtype)]))
+    both = repeat(size, eliminate, jnp.hstack([cov, jnp.eye(size, dtype=cov.dtype)]), 0)
     return jnp.triu(both[:, :size]).T, both[:, size:]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from smcjax.numerics import loops, random
+from smcjax.numerics.device import accelerated
 
 Words = tuple[Array, Array]
 Attempt = Callable[[Array, Array, PyTree], tuple[Array, Array]]
@@ -88,8 +89,9 @@ def _finish(attempt: Attempt, first: Array, found: Array, given: tuple[Words, Py
 
 def first_accepted(attempt: Attempt, known: Array, words: Words, parameters: PyTree) -> Array:
     """Fill the NaNs of `known` with accepted values. All arrays are vectors of one length."""
-    # Gathering from a batch that is spread over devices would copy it to each.
-    grouped = known.size >= _LEAST_GROUPED and jax.device_count() == 1
+    # Gathering from a batch that is spread over devices would copy it to each. On an accelerator,
+    # groups would save work that is nearly free, and take more turns.
+    grouped = known.size >= _LEAST_GROUPED and jax.device_count() == 1 and not accelerated()
 
     def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         trial, found = carry

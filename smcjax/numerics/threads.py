@@ -9,20 +9,26 @@ from typing import Any
 
 import jax
 
+from smcjax.numerics.device import accelerated, forced, forcing
+
 
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Carry the caller's precision and default device, which are per thread, into another."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+def lanes() -> int:
+    """How many calls to run at once. An accelerator would queue them, and hold them all."""
+    return 1 if accelerated() else cores()
 
-    context = contextvars.copy_context()
+
+def _with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Carry the caller's precision, device and forms, which are per thread, into another."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    context, forms = contextvars.copy_context(), forced()
 
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), forcing(forms):
             return jax.block_until_ready(context.copy().run(function, *arguments))
 
     return call

@@ -20,13 +20,37 @@ from smcjax.numerics import loops, random
 from smcjax.numerics.arrays import check_count, gather, tangent_only
 from smcjax.numerics.compensated import Pair
 from smcjax.numerics.compiling import standard_promotion
+from smcjax.numerics.device import accelerated
 from smcjax.numerics.factors import Factors, factorise
 from smcjax.numerics.kalman import Estimate
+
+
+def _chain_by_doubling(log_weights: Array, thresholds: Array) -> Array:
+    """The same chain in O(log n) stages, each over all the proposals at once.
+
+    Whichever proposal is held gives way to the first later one whose threshold reaches its
+    weight. Those successors do not depend on the chain, which is the path through them from 0.
+    """
+    n = len(log_weights)
+    spans = [2**k for k in range((n - 1).bit_length())]
+    highest = [jnp.append(thresholds, jnp.nan)]  # over each span, from each place on
+    for span in spans[:-1]:
+        later = jnp.pad(highest[-1][span:], (0, span), constant_values=jnp.nan)
+        highest.append(jnp.fmax(highest[-1], later))
+    successors = jnp.arange(1, n + 1, dtype=jnp.int32)
+    for span, best in reversed(list(zip(spans, highest, strict=True))):
+        successors += jnp.where(gather(best, successors) >= log_weights, 0, span)
+    leaps, path = jnp.minimum(jnp.append(successors, successors[-1]), n), jnp.zeros(1, jnp.int32)
+    for _ in spans:
+        path, leaps = jnp.append(path, gather(leaps, path)), gather(leaps, leaps)
+    return jax.lax.cummax(jnp.zeros(n, jnp.int32).at[path].set(path, mode="drop"))
 
 
 def _chain(log_weights: Array, key: PRNGKeyArray) -> Array:
     """Which proposal an independence sampler holds after each (Eq. 26)."""
     thresholds = log_weights - jnp.log(random.uniform(key, log_weights.shape))
+    if accelerated():
+        return _chain_by_doubling(log_weights, thresholds)
 
     def consider(held: Array, index: Array) -> tuple[Array, Array]:
         held = jnp.where(thresholds[index] >= log_weights[held], index, held)
@@ -51,7 +75,7 @@ class SequentialMCMC(Method[ConditionallyGaussian, Gaussian]):
     """Metropolis-Hastings over each interval's jumps, collapsed to one Gaussian a step.
 
     Proposals do not depend on the chain, so their Kalman updates run at once, and only
-    the accept step is sequential. The likelihood increment is the mean over all
+    the accept step is sequential, on the CPU. The likelihood increment is the mean over all
     proposals; the mean along the chain would be biased upward.
 
     Attributes:

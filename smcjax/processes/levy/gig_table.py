@@ -19,7 +19,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from smcjax.numerics import loops
-from smcjax.numerics.arrays import real
+from smcjax.numerics.arrays import locate, real
 from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.linalg import vector
 from smcjax.processes.levy.shot_noise import LARGEST_LOG_SIZE
@@ -87,7 +87,7 @@ def _log_integral(values: Array, width: Array) -> Array:
 
 def _hermite(at: Array, knots: Array, values: Array, slopes: Array) -> Array:
     """Cubic interpolation of each row of `values`, over increasing knots."""
-    left = jnp.searchsorted(knots[1:-1], at)
+    left = locate(knots[1:-1], at)
     table = jnp.vstack([knots, values, slopes])
     ends = jnp.take(table, left + np.arange(2)[:, None], axis=1, mode="clip")
     (start, end), values, slopes = ends[0], ends[1 : 1 + len(values)], ends[1 + len(values) :]
