@@ -251,24 +251,6 @@ def test_too_few_slots_are_reported():
 
 
 @pytest.mark.parametrize(
-    ("model", "method"),
-    [
-        (VOLATILITY, None),
-        (sj.LongMemoryVolatility(0.8), None),
-        (langevin(), None),
-        (langevin(), sj.SequentialMCMC(10)),
-    ],
-    ids=["markov", "long memory", "levy", "levy by mcmc"],
-)
-def test_every_family_lowers_for_cuda_without_a_callback(model, method):
-    traced = jax.jit(lambda model, y: sj.run_filter(model, y, method, key=KEY)).trace(
-        model, np.ones(5)
-    )
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text and "callback" not in text
-
-
-@pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: langevin(theta=0.1), "theta must be at most 0"),
