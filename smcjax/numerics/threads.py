@@ -26,9 +26,15 @@ def _with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """Carry the caller's precision, device and forms, which are per thread, into another."""
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
     context, forms = contextvars.copy_context(), forced()
+    products = jax.config.values["jax_default_matmul_precision"]
 
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device), forcing(forms):
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            jax.default_matmul_precision(products),
+            forcing(forms),
+        ):
             return jax.block_until_ready(context.copy().run(function, *arguments))
 
     return call
