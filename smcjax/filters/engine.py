@@ -215,5 +215,5 @@ def stretch(
     failed = _faults(problem, model, steps, increments, reported) != 0
     increments = jnp.where(failed, -jnp.inf, jnp.where(unobserved, 0.0, increments))
     increments = jnp.where((steps.index >= begin) & (steps.index < end), increments, 0.0)
-    last = gather((increments, moments), jnp.arange(window) + end - window)
-    return carry, exact_sum(increments), *last
+    last = jnp.arange(window) + end - window
+    return carry, exact_sum(increments), gather(increments, last), gather(moments, last)

@@ -105,7 +105,8 @@ def compiled_quickly(function: Function) -> Function:
     On the CPU, XLA's older code generator takes half as long, and its code is a little slower.
     Only an outermost call can choose it.
     """
-    usual, quick = compiled(function), eqx.filter_jit(function, compiler_options=_QUICK)
+    usual = compiled(function)
+    quick = eqx.filter_jit(function, compiler_options=_QUICK)  # type: ignore[call-overload]
 
     @standard_promotion
     @functools.wraps(function)

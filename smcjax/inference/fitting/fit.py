@@ -18,7 +18,7 @@ from smcjax.core.model import StateSpaceModel
 from smcjax.core.parameters import Declaration
 from smcjax.core.series import Times
 from smcjax.filters.method import Method
-from smcjax.inference.fitting.routes import algebra, empty_trace, pose_fit, reporter, search
+from smcjax.inference.fitting.routes import empty_trace, pose_fit, reporter, search
 from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, UNMEASURED, Summit, describe
 from smcjax.numerics.arrays import Numbers, check_count, concrete, real
 from smcjax.numerics.compiling import compiled, standard_promotion
@@ -143,7 +143,7 @@ def fit(
     slots = [coordinates.slot_at(k) for k in range(coordinates.size)]
     trace = empty_trace(coordinates, check_count("max_steps", max_steps))
     starts = None if starts is None else check_count("starts", starts)
-    with algebra((objective, key)):
+    with np.errstate(all="ignore"):  # in NumPy's algebra a failed probe is a NaN
         summit = search(objective, method, optimizer, starts, trace, key, reporter(progress))
     converged, summit = to_device((summit.status <= UNMEASURED, summit))
     fitted, estimates, errors, path = _in_natural_units(coordinates, summit)

@@ -23,7 +23,7 @@ from smcjax.inference.fitting.correction import Gaps
 from smcjax.inference.fitting.noisy_route import conditioned, levels_at, runs_at
 from smcjax.inference.fitting.profile_curve import FEWEST, Curve, fit_curve
 from smcjax.inference.fitting.quasi_newton import Trace
-from smcjax.inference.fitting.routes import algebra, empty_trace, pose_fit, reporter, search
+from smcjax.inference.fitting.routes import empty_trace, pose_fit, reporter, search
 from smcjax.inference.fitting.smooth_route import climb_each, usual_axes
 from smcjax.inference.fitting.surface import find_peak
 from smcjax.inference.fitting.verdict import BOUNDARY, CONVERGED, Summit
@@ -242,7 +242,7 @@ def profile_likelihood(
     held, trace = _locate(coordinates, name, index), empty_trace(coordinates, _MOST_STEPS)
     keys = random.split(key, 2)
     points = _default_points if values is None else functools.partial(_given_points, values=values)
-    with algebra(key):
+    with np.errstate(all="ignore"):
         summit = on_host(search(objective, method, None, None, trace, keys[0], report))
         ends, levels = points(_Slices(objective, method, summit, held, trace, report), key=keys[1])
         if not np.isfinite(levels).any():

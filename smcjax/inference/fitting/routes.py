@@ -1,11 +1,8 @@
 """Posing a search for the maximum likelihood, and choosing its route."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
 
-import jax
-import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -87,13 +84,6 @@ def reporter(progress: Callable[[str, int], None] | None) -> Callable[[str, Arra
             progress(stage, int(count))
 
     return report
-
-
-def algebra(given: PyTree) -> contextlib.AbstractContextManager:
-    """The routes' own algebra is NumPy's, in which a failed probe is a NaN, unless it is traced."""
-    return (
-        jax.default_matmul_precision("highest") if is_traced(given) else np.errstate(all="ignore")
-    )
 
 
 def search(

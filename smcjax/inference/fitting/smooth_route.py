@@ -115,7 +115,9 @@ def fit_smooth(
     cold = cold_marginals(smooth, here)
     # The twisted runs compile on the other core meanwhile.
     with meanwhile(
-        lambda: twisted and not is_traced(vector) and prepare_runs(objective, here, cold, key)
+        lambda: (
+            twisted and cold and not is_traced(vector) and prepare_runs(objective, here, cold, key)
+        )
     ):
         first = point_at(smooth, here, cold)
         finite = xp.isfinite(xp.append(*on_host((first.evidence, first.gradient)))).all()

@@ -61,14 +61,13 @@ def _stand_in(target: Target, frame: _Frame) -> Callable[[Array], Array]:
 def _warm_up(
     target: Target, frame: _Frame, position: Array, steps: int, key: PRNGKeyArray
 ) -> tuple[_State, tuple[Array, Array]]:
-    with jax.default_matmul_precision("highest"):
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts,
-            _stand_in(target, frame),
-            target_acceptance_rate=_ACCEPTANCE,
-            max_num_doublings=_DOUBLINGS,
-        )
-        (inner, tuned), _ = adaptation.run(key, position, steps)
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts,
+        _stand_in(target, frame),
+        target_acceptance_rate=_ACCEPTANCE,
+        max_num_doublings=_DOUBLINGS,
+    )
+    (inner, tuned), _ = adaptation.run(key, position, steps)
     none = jnp.full((), -jnp.inf)  # so that the first move is taken
     return _State(inner, none, none), (tuned["step_size"], tuned["inverse_mass_matrix"])
 
@@ -90,8 +89,7 @@ def _block(
         row = frame.vector(now.inner.position), now.log_likelihood, accepted, info.is_divergent
         return now, row
 
-    with jax.default_matmul_precision("highest"):
-        return loops.scan(iterate, state, random.split(key, BLOCK))
+    return loops.scan(iterate, state, random.split(key, BLOCK))
 
 
 def no_u_turn(
@@ -118,7 +116,7 @@ def no_u_turn(
         advance((warmup + k * BLOCK) / (warmup + count * BLOCK))
 
         def run(row: tuple, k: int = k) -> tuple[_State, tuple]:
-            return _block(target, frame, *to_device(row[:2]), keys[k, row[2]])
+            return _block(target, frame, to_device(row[0]), to_device(row[1]), keys[k, row[2]])
 
         state, block = over(run, (state, tuned, members))
         blocks.append(block)

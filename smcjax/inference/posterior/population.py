@@ -19,7 +19,7 @@ from smcjax.inference.posterior.target import as_keys, fresh_seeds
 from smcjax.numerics.arrays import each, gather, join, leading, take
 from smcjax.numerics.compiling import compiled
 from smcjax.numerics.control import on_host, to_device
-from smcjax.numerics.threads import cores, side_by_side
+from smcjax.numerics.threads import lanes, side_by_side
 
 WINDOW = 64  # the most steps of which a run tells
 _MOST_MOVES = 12
@@ -89,7 +89,7 @@ class Breeder:
         def run(places: np.ndarray) -> PyTree:
             return _run(self.objective, now.filters, to_device(take(rows, places)), *span)
 
-        shares = np.split(np.arange(count), math.gcd(count, cores()))
+        shares = np.split(np.arange(count), math.gcd(count, lanes()))
         filters, *told = _joined(list(side_by_side(run, shares, len(shares))))
         totals, *rest = on_host(told)
         increments, moments = jax.tree.map(lambda a: a[:, -min(end - begin, WINDOW) :], rest)
@@ -145,7 +145,8 @@ class Breeder:
         count, weights = len(log_weights), normalised(log_weights)
         self.proposal = self.proposal.refitted(now.vectors, weights, self.rng)
         places = np.searchsorted(np.cumsum(weights), (np.arange(count) + self.rng.random()) / count)
-        places, stale, seen = np.minimum(places, count - 1), np.ones(count, bool), []
+        places, stale = np.minimum(places, count - 1), np.ones(count, bool)
+        seen: list[np.ndarray] = []
         while stale.mean() > _STALE and len(seen) < _MOST_MOVES:
             new, values = self.fresh(self.proposal.draw(self.rng, count), end, now.filters)
             seen.append(values - self.proposal.log_prob(new.vectors))

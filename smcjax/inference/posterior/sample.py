@@ -17,7 +17,6 @@ from smcjax.distributions.base import HasDensity
 from smcjax.filters.defaults import Job
 from smcjax.filters.method import Method
 from smcjax.filters.run import pose
-from smcjax.inference.fitting.routes import algebra
 from smcjax.inference.objective import Objective
 from smcjax.inference.posterior.averaging import Averaged, Held
 from smcjax.inference.posterior.mixing import Mixing, measure_mixing
@@ -96,8 +95,7 @@ def _summarise(outcome: Outcome) -> Posterior:
     mixed &= xp.isfinite(chains.log_likelihood).all() & chains.sound
     return Posterior(
         samples,
-        *to_device((*chains[1:3], r_hat, ess, mixed, tail_ess, evidence, error)),
-        sampler=sampler,
+        *(*to_device((*chains[1:3], r_hat, ess, mixed, tail_ess, evidence, error)), sampler),
         _objective=Held(replace(objective, prior=None)),
         _vectors=to_device(chains.vectors.reshape(-1, coordinates.size)),
     )
@@ -158,7 +156,7 @@ def sample_posterior(
         problem.key,
         progress,
     )
-    with algebra(objective):
+    with np.errstate(all="ignore"):  # in NumPy's algebra a failed probe is a NaN
         if is_traced(objective):
             outcome = sampling.blind(objective, zeros_among(objective, prior.coordinates.size))
         else:

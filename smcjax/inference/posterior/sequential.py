@@ -28,7 +28,7 @@ from smcjax.inference.posterior.prior import Prior, natural
 from smcjax.inference.posterior.proposal import Proposal, log_sum
 from smcjax.inference.posterior.target import fresh_seeds
 from smcjax.numerics import random
-from smcjax.numerics.arrays import Numbers, check_count, leading
+from smcjax.numerics.arrays import Numbers, check_count
 from smcjax.numerics.compiling import standard_promotion
 from smcjax.numerics.control import is_traced, on_host, to_device
 
@@ -111,7 +111,7 @@ def _summary(log_weights: np.ndarray, values: dict[str, np.ndarray], moments: Py
     weights = normalised(log_weights)
 
     def average(a: np.ndarray) -> np.ndarray:
-        return np.tensordot(weights, np.where(leading(weights, a) > 0, a, 0.0), 1)
+        return np.tensordot(weights, np.where(weights > 0, a.T, 0.0).T, 1)
 
     def spread(a: np.ndarray, within: Any = 0.0) -> np.ndarray:
         return average(within + (a - average(a)) ** 2)
@@ -254,9 +254,11 @@ def sequential_posterior(
         refuse_to_filter(problem.method)
     # Room to grow, so that a run that is fed a few rows at a time seldom compiles.
     room = max(2 ** (total - 1).bit_length(), WINDOW)
-    roomy = pose_padded(model, data[0], problem.method, key, *data[1:], room, "noisy posterior")
+    roomy = pose_padded(
+        model, data[0], problem.method, key, data[1], data[2], room, "noisy posterior"
+    )
 
-    rng = random.on_host(random.fold_in(key, np.array([done]))[0])
+    rng = random.on_host(random.fold_in(key, to_device(np.array([done])))[0])
     with np.errstate(all="ignore"):
         if start is None:
             now, log_weights, proposal, ledger = _first_state(prior, draws, rng)
@@ -291,8 +293,7 @@ def sequential_posterior(
     rows = jax.tree.map(lambda *parts: np.stack(parts), *run.rows)
     totals = run.values(places), run.ledger.value - run.ledger.log_mass, error, run.ok
     return SequentialPosterior(
-        *to_device((*rows, *totals)),
-        state=SequentialState(data, model, method, now, *kept),
+        *(*to_device((*rows, *totals)), SequentialState(data, model, method, now, *kept)),
         _objective=Held(Objective.of(prior.coordinates, problem).using(method)),
         _vectors=to_device(now.vectors[places]),
         labels=labels_of(y),

@@ -191,7 +191,7 @@ def from_peak(objective: Objective, rng: np.random.Generator) -> tuple[Target, P
         empty_trace(smooth.coordinates, _MOST_CLIMBING),
     )
     target = Target(objective, None, True, twisted and objective.steps < _SHORT)
-    if twisted:
+    if twisted and cold is not None:
         target = replace(target, anchor=Anchor(cold, to_device(np.zeros(cold.mean.shape))))
     seeds = np.random.default_rng(0)
     with meanwhile(lambda: target.log_likelihoods(zero[None], seeds)):  # which compiles it
@@ -203,7 +203,8 @@ def from_peak(objective: Objective, rng: np.random.Generator) -> tuple[Target, P
             here = to_device(peak.vector)
             point = point_at(smooth, here, cold)
             tails = tails_at(smooth, here, point.learnt)
-            target = replace(target, anchor=Anchor(marginals_of(point), tails.heaviness))
+            marginals = cast(Moments, marginals_of(point))
+            target = replace(target, anchor=Anchor(marginals, tails.heaviness))
     centre, axes = on_host((peak.vector, peak.axes))
     if peak.status == CONVERGED:
         return target, Proposal.about(centre, axes @ axes.T)

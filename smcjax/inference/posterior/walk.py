@@ -67,7 +67,7 @@ def walk(
     for k in range(warm + kept):
 
         def run(row: tuple[_State, Array], k: int = k, cov: Array = cov) -> tuple[_State, tuple]:
-            return _block(target, *to_device((row[0], cov)), keys[k, row[1]])
+            return _block(target, to_device(row[0]), to_device(cov), keys[k, row[1]])
 
         state, block = over(run, (state, xp.arange(len(starts))))
         blocks.append(block)
