@@ -52,7 +52,7 @@ class Posterior(Averaged):
     tail_ess: dict[str, Array]
     log_evidence: Array
     log_evidence_error: Array
-    sampler: str = eqx.field(static=True)
+    sampler: str = eqx.field(static=True, kw_only=True)
 
     @property
     def method(self) -> Method:
@@ -95,7 +95,8 @@ def _summarise(outcome: Outcome) -> Posterior:
     mixed &= xp.isfinite(chains.log_likelihood).all() & chains.sound
     return Posterior(
         samples,
-        *(*to_device((*chains[1:3], r_hat, ess, mixed, tail_ess, evidence, error)), sampler),
+        *to_device((*chains[1:3], r_hat, ess, mixed, tail_ess, evidence, error)),
+        sampler=sampler,
         _objective=Held(replace(objective, prior=None)),
         _vectors=to_device(chains.vectors.reshape(-1, coordinates.size)),
     )

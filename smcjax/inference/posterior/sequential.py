@@ -103,7 +103,7 @@ class SequentialPosterior(Averaged):
     log_evidence: Float[Array, ""]
     log_evidence_error: Float[Array, ""]
     ok: Array
-    state: SequentialState
+    state: SequentialState = eqx.field(kw_only=True, repr=False)
 
 
 def _summary(log_weights: np.ndarray, values: dict[str, np.ndarray], moments: PyTree) -> tuple:
@@ -293,7 +293,8 @@ def sequential_posterior(
     rows = jax.tree.map(lambda *parts: np.stack(parts), *run.rows)
     totals = run.values(places), run.ledger.value - run.ledger.log_mass, error, run.ok
     return SequentialPosterior(
-        *(*to_device((*rows, *totals)), SequentialState(data, model, method, now, *kept)),
+        *to_device((*rows, *totals)),
+        state=SequentialState(data, model, method, now, *kept),
         _objective=Held(Objective.of(prior.coordinates, problem).using(method)),
         _vectors=to_device(now.vectors[places]),
         labels=labels_of(y),
