@@ -1,4 +1,4 @@
-"""Batch experiments: a grid of filters from a config, on any number of devices or machines."""
+"""Batch experiments: a grid of filters or fits from a config, on any devices or machines."""
 
 from smcjax.batch.runner import run_config
 from smcjax.batch.store import load_results

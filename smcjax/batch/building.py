@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import smcjax
+from smcjax.batch.sources import meet
 
 
 def check_keys(given: Iterable[str], known: Iterable[str], place: str) -> None:
@@ -32,9 +33,9 @@ def resolve(name: Any, place: str) -> Any:
     if not module:
         check_keys(path.split(".")[:1], smcjax.__all__, f"{place}.name")
     try:
-        return functools.reduce(
-            getattr, path.split("."), importlib.import_module(module or "smcjax")
-        )
+        found = importlib.import_module(module or "smcjax")
+        meet(found.__name__)
+        return functools.reduce(getattr, path.split("."), found)
     except (ImportError, AttributeError) as error:
         raise ValueError(f"{place}: cannot import {name!r}: {error}") from None
 

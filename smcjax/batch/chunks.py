@@ -13,7 +13,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.batch.points import Task
 from smcjax.core.frames import flat_columns
@@ -22,6 +22,7 @@ from smcjax.filters.run import pose, solve
 from smcjax.inference.bank import Predictive
 from smcjax.numerics import random
 from smcjax.numerics.arrays import each, take
+from smcjax.numerics.compiling import compiled
 
 _LIVE_COPIES = 8  # of a run's largest array, for estimating its memory
 _LOCK = threading.Lock()
@@ -34,18 +35,28 @@ class Chunk(NamedTuple):
     """
 
     runs: list[int]
-    tasks: list[Task]
+    tasks: list[Any]
     places: list[tuple[int, int, int, int]]
     size: int
     x64: bool
 
+    def halves(self) -> list["Chunk"]:
+        """The same runs, in chunks of half the size."""
+        size = -(-self.size // 2)
+        return [
+            Chunk(self.runs[part], self.tasks[part], self.places[part], size, self.x64)
+            for part in (slice(size), slice(size, None))
+            if self.runs[part]
+        ]
+
 
 class Outcome(NamedTuple):
-    """Columns of the two result tables, for some runs."""
+    """Columns of the two result tables, for some runs, and what made them."""
 
     results: dict[str, list]
     steps: dict[str, list]
     device: str
+    versions: dict[str, str] | None = None
 
 
 def shape_of(task: Task) -> tuple:
@@ -56,12 +67,19 @@ def shape_of(task: Task) -> tuple:
     )
 
 
-def _run(task: Task, place: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+@compiled
+def keys_at(place: Array) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """The keys of a run's simulated series, and of its filter or fit."""
     series_root, filter_root = random.split(jax.random.key(place[0]), 2)
     key = random.fold_in(random.fold_in(filter_root, place[1:2])[0], place[2:3])[0]
+    return random.fold_in(series_root, place[3:])[0], key
+
+
+def _run(task: Task, place: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+    series_key, key = keys_at(place)
     problem, path = dataclasses.replace(task.problem, key=key), None
     if task.truth is not None:
-        path = draw_path(task.truth, problem.schedule, random.fold_in(series_root, place[3:])[0])
+        path = draw_path(task.truth, problem.schedule, series_key)
         # A NaN from the truth is a fault, which must not pass for a missing observation.
         y = jnp.where(jnp.isnan(path.observations), jnp.inf, path.observations)
         posed = pose(problem.model, y, problem.method, key)
@@ -115,7 +133,7 @@ def _program(shape: tuple, size: int, x64: bool) -> Callable[..., Any]:
     """The function for chunks of one shape; it compiles at its first call, and only then."""
     mesh, spec = Mesh(np.array(jax.local_devices()), ("runs",)), PartitionSpec("runs")
     lock = threading.Lock()
-    compiled: list[Any] = []
+    ready: list[Any] = []
 
     def call(arrays: Any, rest: Any, places: np.ndarray) -> Any:
         def share(arrays: Any, places: Array) -> Any:
@@ -123,13 +141,13 @@ def _program(shape: tuple, size: int, x64: bool) -> Callable[..., Any]:
 
         inputs = jax.device_put((arrays, places), NamedSharding(mesh, spec))
         with lock:
-            if not compiled:
+            if not ready:
                 sharded = jax.shard_map(
                     share, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
                 )
                 with _working_partitioner(mesh.size):
-                    compiled.append(jax.jit(sharded).lower(*inputs).compile())
-        return jax.device_get(compiled[0](*inputs))
+                    ready.append(jax.jit(sharded).lower(*inputs).compile())
+        return jax.device_get(ready[0](*inputs))
 
     return call
 

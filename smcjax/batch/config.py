@@ -2,12 +2,16 @@
 
 import itertools
 import json
+import math
+import re
+import sys
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from smcjax.batch.building import check_keys
+from smcjax.batch.limits import check_limit
 from smcjax.io.stored import check_version
 from smcjax.io.writer import FORMAT_VERSION
 from smcjax.numerics.arrays import check_count
@@ -26,7 +30,7 @@ def read_config(path: Path) -> Table:
 def checked(config: Table) -> Table:
     """The config with its defaults, once its outline is right."""
     defaults = {"format_version": FORMAT_VERSION, "seed": 0, "replicates": 1}
-    check_keys(config, [*defaults, *SECTIONS, "grid"], "config")
+    check_keys(config, [*defaults, "task", "fixed", "free", *SECTIONS, "grid"], "config")
     config = defaults | config
     check_version(config, Path("config"))
     check_count("seed", config["seed"], 0)
@@ -34,7 +38,28 @@ def checked(config: Table) -> Table:
     for name in (*SECTIONS, "grid"):
         if not isinstance(config.get(name, None if name == "model" else {}), dict):
             raise ValueError(f"config needs a [{name}] table")
+    if config.get("task", "filter") not in ("filter", "fit"):
+        raise ValueError(f"task must be 'filter' or 'fit', got {config['task']!r}")
+    for name in config.keys() & {"fixed", "free"}:
+        if not is_fit(config):
+            raise ValueError(f"{name} needs task = 'fit'")
+        if not isinstance(config[name], list) or not all(isinstance(n, str) for n in config[name]):
+            raise ValueError(f"{name} must be a list of parameters' names, got {config[name]!r}")
     return config
+
+
+def is_fit(config: Table) -> bool:
+    return config.get("task") == "fit"
+
+
+def named_modules(value: Any) -> set[str]:
+    """The modules that a config's "module:attribute" names have led to."""
+    if isinstance(value, dict | list):
+        return set().union(
+            *map(named_modules, value.values() if isinstance(value, dict) else value)
+        )
+    found = re.fullmatch(r"([\w.]+):[\w.]+", value) if isinstance(value, str) else None
+    return {found[1]} if found and found[1] in sys.modules else set()
 
 
 def _paths(table: Table, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -95,6 +120,9 @@ def expand(config: Table) -> Iterator[tuple[Table, Table]]:
     if files is not None:
         base["data"] = {key: value for key, value in base["data"].items() if key != "files"}
         axes = [*_axes({"data.file": files}), *axes]
+    count = math.prod(map(len, axes))
+    check_limit(count, "points in its grid")
+    check_limit(count * config.get("replicates", 1), "runs")
     for point in itertools.product(*axes):
         settings = base
         for _, _, changes in point:

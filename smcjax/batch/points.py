@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import json
+import math
 import re
 import sys
 from pathlib import Path
@@ -15,11 +16,14 @@ import jax
 import numpy as np
 
 from smcjax.batch.building import build, check_keys, resolve
-from smcjax.batch.config import Table, changed, expand
-from smcjax.core.model import check_model
+from smcjax.batch.config import Table, changed, expand, is_fit
+from smcjax.batch.limits import check_limit
+from smcjax.core.model import StateSpaceModel, check_model
 from smcjax.filters.engine import Problem
+from smcjax.filters.method import Method
 from smcjax.filters.results import Save
 from smcjax.filters.run import pose
+from smcjax.inference.fitting.routes import pose_fit
 from smcjax.io.reading.reader import read_series
 from smcjax.io.returns import elapsed, to_returns
 from smcjax.numerics.arrays import check_count
@@ -39,10 +43,26 @@ class Task(eqx.Module):
     steps: tuple[int, ...] = eqx.field(static=True)
     draws: int | None = eqx.field(static=True)
 
+    @property
+    def model(self) -> StateSpaceModel:
+        return self.problem.model
+
+
+class Fit(eqx.Module):
+    """One point's work, for `task = "fit"`. With a `truth`, `y` is a placeholder."""
+
+    model: StateSpaceModel
+    truth: Any
+    method: Method | None
+    y: np.ndarray
+    times: np.ndarray
+    fixed: tuple[str, ...] = eqx.field(static=True)
+    free: tuple[str, ...] = eqx.field(static=True)
+
 
 class Point(NamedTuple):
     labels: Table
-    task: Task
+    task: Any  # a Task or a Fit
     same_series: bool
 
 
@@ -81,17 +101,20 @@ def _data(data: Table, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     return _load(path, path.stat().st_mtime_ns, json.dumps(data))
 
 
-def _point(labels: Table, settings: Table, folder: Path) -> Point:
-    data, output = settings.get("data", {}), settings.get("output", {})
-    y, times = _data(data, folder)
+def _parts(settings: Table) -> tuple[StateSpaceModel, Any, Method | None]:
+    """The model, the truth and the method."""
     model, truth = build(settings["model"], "model"), None
-    if "length" in data:
+    if "length" in settings["data"]:
         given = settings.get("truth", {})
         truth = build(given if "name" in given else changed(settings["model"], given), "truth")
         check_model(truth)
     elif "truth" in settings:
         raise ValueError("truth is the model to simulate from, so it needs data.length")
-    method = build(settings["method"], "method") if "method" in settings else None
+    return model, truth, build(settings["method"], "method") if "method" in settings else None
+
+
+def _filter(settings: Table, y: np.ndarray, times: np.ndarray) -> Task:
+    (model, truth, method), output = _parts(settings), settings.get("output", {})
     problem = dataclasses.replace(pose(model, y, method, jax.random.key(0), times), key=None)  # type: ignore[arg-type]
 
     check_keys(output, ["steps", "draws", "function"], "output")
@@ -105,9 +128,59 @@ def _point(labels: Table, settings: Table, folder: Path) -> Point:
     save = Save(
         function=resolve(output["function"], "output.function") if "function" in output else None
     )
-    return Point(
-        labels, Task(problem, truth, save, tuple(steps), draws), bool(data.get("same_series"))
-    )
+    return Task(problem, truth, save, tuple(steps), draws)
+
+
+def _padded(series: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Series of like lengths, lengthened to share a compilation: two lengths for each doubling.
+
+    Missing observations after the last leave the likelihood as it is.
+    """
+
+    def band(length: int) -> int:
+        return math.ceil(2 * math.log2(max(length, 256)))
+
+    longest = {band(length): length for length in sorted(len(y) for y, _ in series)}
+    padded = []
+    for y, times in series:
+        more = np.arange(1, longest[band(len(y))] - len(y) + 1)
+        gap = np.median(np.diff(times)) if len(times) > 1 else 1.0
+        padded.append((np.append(y, more * np.nan), np.append(times, times[-1] + gap * more)))
+    return padded
+
+
+def _fits(config: Table, grid: list[Table], folder: Path) -> list[Fit]:
+    series = [_data(settings.get("data", {}), folder) for settings in grid]
+    if all("file" in settings["data"] for settings in grid):
+        series = _padded(series)
+    names = tuple(config.get("fixed", ())), tuple(config.get("free", ()))
+    built, fits = {}, []
+    for settings, (y, times) in zip(grid, series, strict=True):
+        if "output" in settings:
+            raise ValueError("output holds a filter's steps, so task = 'fit' takes none")
+        # Files share what is built and checked, as there may be thousands.
+        outline = repr((settings | {"data": "length" in settings["data"]}, len(y)))
+        if outline not in built:
+            model, _, method = built[outline] = _parts(settings)
+            pose_fit(model, y, method, jax.random.key(0), times, None, *names, False)
+        fits.append(Fit(*built[outline], y, times, *names))
+    return fits
+
+
+def _check_steps(config: Table, grid: list[Table], folder: Path) -> None:
+    """Hold the series to their limits, before any is allocated."""
+    simulated = kept = 0
+    for settings in grid:
+        data, steps = settings.get("data", {}), settings.get("output", {}).get("steps")
+        length = check_count("data.length", data["length"]) if "length" in data else 0
+        check_limit(length, "steps in a simulated series")
+        simulated += length
+        if steps is True:
+            kept += length or len(_data(data, folder)[0])
+        elif isinstance(steps, list):
+            kept += len(steps)
+    check_limit(simulated, "simulated steps over all points")
+    check_limit(kept * config["replicates"], "rows of steps.csv")
 
 
 def plan(config: Table, folder: Path) -> list[Point]:
@@ -115,7 +188,17 @@ def plan(config: Table, folder: Path) -> list[Point]:
     sys.path.extend(
         path for path in (str(folder.resolve()), str(Path.cwd())) if path not in sys.path
     )
-    return [_point(labels, settings, folder) for labels, settings in expand(config)]
+    labels, grid = map(list, zip(*expand(config), strict=True))
+    _check_steps(config, grid, folder)
+    tasks = (
+        _fits(config, grid, folder)
+        if is_fit(config)
+        else [_filter(settings, *_data(settings.get("data", {}), folder)) for settings in grid]
+    )
+    return [
+        Point(label, task, bool(settings["data"].get("same_series")))
+        for label, task, settings in zip(labels, tasks, grid, strict=True)
+    ]
 
 
 def fingerprint(config: Table, points: list[Point]) -> str:
@@ -130,7 +213,7 @@ def fingerprint(config: Table, points: list[Point]) -> str:
             if not _ROUNDED_AWAY.search(jax.tree_util.keystr(path)):
                 digest.update(np.asarray(leaf).tobytes())
         parts = [
-            type(task.problem.model),
+            type(task.model),
             type(task.truth),
             *filter(callable, jax.tree.leaves(task)),
         ]

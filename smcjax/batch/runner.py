@@ -1,46 +1,46 @@
 """Running a config: splitting what remains into chunks, and sending them to devices or workers."""
 
 import collections
-import contextlib
 import math
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
-from smcjax.batch.chunks import Chunk, Outcome, bytes_needed, run_chunk, shape_of
-from smcjax.batch.config import Table, checked, read_config
-from smcjax.batch.points import Point, fingerprint, plan
+from smcjax.batch.chunks import Chunk, bytes_needed, shape_of
+from smcjax.batch.config import Table, checked, is_fit, named_modules, read_config
+from smcjax.batch.points import Fit, Point, Task, fingerprint, plan
+from smcjax.batch.sources import prove
 from smcjax.batch.store import Results, Store
+from smcjax.batch.workers import Failure, Hardware, carry_out, here, on_cluster
 from smcjax.core.capabilities import HasSampleSize
 from smcjax.numerics.arrays import check_count
-from smcjax.numerics.memory import device_bytes
-from smcjax.numerics.threads import cores, side_by_side
 
 _CPU_WORK = 10_000_000  # particle steps a chunk: on a CPU, a larger one only risks more
 _MOST_RUNS = 4096
 
 
-def _describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-
-
-def _runs_per_device(point: Point, memory: int) -> int:
+def _most_runs(task: Task | Fit, hardware: Hardware, memory: float | None) -> int:
+    """How many runs a chunk may have. Each fit is a chunk of its own."""
+    if isinstance(task, Fit):
+        return 1
+    budget = hardware.memory / 4 if memory is None else memory * 2**30
     try:
-        fitting = memory // bytes_needed(point.task)
+        count = int(budget / bytes_needed(task))
     except Exception:  # a faulty model fails again in its chunks, where that is recorded
-        fitting = _MOST_RUNS
-    if jax.default_backend() == "cpu":
-        problem = point.task.problem
+        count = _MOST_RUNS
+    if hardware.cpu:
+        problem = task.problem
         size = problem.method.n if isinstance(problem.method, HasSampleSize) else 10
-        fitting = min(fitting, _CPU_WORK // (len(problem.y) * size))
-    return min(max(fitting, 1), _MOST_RUNS)
+        count = min(count, _CPU_WORK // (len(problem.y) * size))
+    return min(max(count, 1), _MOST_RUNS) * hardware.devices
 
 
 def _chunks(
-    config: Table, points: list[Point], done: set[int], memory: int, most: int | None
+    config: Table, points: list[Point], done: set[int], most: Callable[[Task | Fit], int]
 ) -> Iterator[Chunk]:
     replicates = config["replicates"]
     groups: dict[tuple, list[int]] = collections.defaultdict(list)
@@ -50,8 +50,7 @@ def _chunks(
         remaining = [run for run in runs if run not in done]
         if not remaining:
             continue
-        limit = _runs_per_device(points[runs[0] // replicates], memory) * jax.local_device_count()
-        limit = min(limit, most or limit)
+        limit = most(points[runs[0] // replicates].task)
         size = math.ceil(len(runs) / math.ceil(len(runs) / limit))  # even, and the same on resuming
         for start in range(0, len(remaining), size):
             members = remaining[start : start + size]
@@ -61,39 +60,11 @@ def _chunks(
             yield Chunk(members, tasks, places, size, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
-def _attempt(chunk: Chunk) -> Outcome | str:
-    try:
-        return run_chunk(chunk)
-    except Exception as error:
-        return _describe(error)
-
-
-def _here(chunks: list[Chunk]) -> Iterator[tuple[Chunk, Outcome | str]]:
-    workers = max(cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 1
-    yield from zip(chunks, side_by_side(_attempt, chunks, workers), strict=True)
-
-
-def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError(
-            "--scheduler needs the dask extra: pip install '/path/to/smcjax[dask]'"
-        ) from None
-    return Client(address, set_as_default=False)
-
-
-def _on_cluster(client: Any, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Outcome | str]]:
-    from distributed import as_completed
-
-    pending = {client.submit(_attempt, chunk, pure=False): chunk for chunk in chunks}
-    for future in as_completed(pending, loop=client.loop):
-        chunk = pending.pop(future)
-        try:
-            outcome = future.result()
-        except Exception as error:  # it killed worker after worker, or they cannot import it
-            outcome = _describe(error)
-        yield chunk, outcome
+def _labels(points: list[Point], replicates: int) -> pd.DataFrame:
+    """Each run's place in the grid."""
+    point, replicate = np.divmod(np.arange(len(points) * replicates), replicates)
+    table = pd.DataFrame([point.labels for point in points]).iloc[point]
+    return table.assign(replicate=replicate).reset_index(drop=True).rename_axis("run")
 
 
 def run_config(
@@ -123,26 +94,26 @@ def run_config(
         raise ValueError(
             f"seed must be below 2^32 and memory positive, got {config['seed']}, {memory}"
         )
-    budget = device_bytes() // 4 if memory is None else int(memory * 2**30)
-    chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
+    cap = sys.maxsize if chunk_size is None else check_count("chunk_size", chunk_size)
     points = plan(config, folder)
-    places = [
-        point.labels | {"replicate": r} for point in points for r in range(config["replicates"])
-    ]
+    proof, labels = prove(named_modules(config), folder), _labels(points, config["replicates"])
 
-    with contextlib.nullcontext() if scheduler is None else _connect(scheduler) as client:
-        store = Store(Path(out), config, fingerprint(config, points))
+    place = here(proof, is_fit(config)) if scheduler is None else on_cluster(scheduler, proof)
+    with place as workers:
+        store = Store(Path(out), config, fingerprint(config, points), proof)
         outcomes = store.finished()
         errors: dict[int, str] = {}
         done = {run for outcome in outcomes for run in outcome.results["run"]}
-        chunks = list(_chunks(config, points, done, budget, chunk_size))
-        for chunk, outcome in _here(chunks) if client is None else _on_cluster(client, chunks):
-            if isinstance(outcome, str):  # not saved, so that running again retries it
-                errors |= dict.fromkeys(chunk.runs, outcome)
+        chunks = _chunks(
+            config, points, done, lambda task: min(cap, _most_runs(task, workers.hardware, memory))
+        )
+        for chunk, outcome in carry_out(workers, chunks):
+            if isinstance(outcome, Failure):  # not saved, so that running again retries it
+                errors |= dict.fromkeys(chunk.runs, outcome.message)
             else:
                 store.save(outcome)
                 outcomes.append(outcome)
             done.update(chunk.runs)
             if progress is not None:
-                progress(len(done), len(places))
-    return store.conclude(pd.DataFrame(places).rename_axis("run"), outcomes, errors)
+                progress(len(done), len(labels))
+    return store.conclude(labels, outcomes, errors)

@@ -1,17 +1,18 @@
 """An experiment's folder: its manifest, its finished chunks, and its tables."""
 
+import collections
 import json
-import platform
 import uuid
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from smcjax import __version__
 from smcjax.batch.chunks import Outcome
-from smcjax.batch.config import Table
+from smcjax.batch.config import Table, is_fit
+from smcjax.batch.sources import Proof
 from smcjax.io import writer
 from smcjax.io.stored import read_json
 
@@ -40,14 +41,14 @@ def load_results(folder: str | Path) -> Results:
 class Store:
     """The folder of one config. It refuses a folder that holds anything else's results."""
 
-    def __init__(self, folder: Path, config: Table, fingerprint: str) -> None:
+    def __init__(self, folder: Path, config: Table, fingerprint: str, proof: Proof) -> None:
         self.folder, self.chunks = folder, folder / "chunks"
-        versions = {name: version(name) for name in ("jax", "jaxlib", "equinox", "numpy")}
-        self.manifest = {
+        self.manifest: dict[str, Any] = {
             "fingerprint": fingerprint,
             "seed": config["seed"],
             "config": config,
-            "versions": {"python": platform.python_version(), **versions},
+            "versions": proof.versions,
+            "sources": proof.sources,
         }
         if (folder / "manifest.json").exists():
             old = read_json(folder / "manifest.json")
@@ -56,6 +57,15 @@ class Store:
                     f"{folder} holds the results of another config, data, model or release; "
                     "choose another --out, or remove that folder"
                 )
+            before = old.get("sources", proof.sources)  # which the first release did not record
+            if edited := sorted({name for name, _ in before.items() ^ proof.sources.items()}):
+                raise ValueError(
+                    f"{folder} holds the results of another version of {', '.join(edited)}; "
+                    "choose another --out, or remove that folder"
+                )
+            self.manifest["versions"] = old["versions"]
+            if "sources" not in old:
+                writer.write_json(folder / "manifest.json", old | {"sources": proof.sources})
         elif any((folder / name).exists() for name in (*FILES, "chunks")):
             raise ValueError(f"{folder} holds results with no manifest; choose another --out")
         else:
@@ -69,7 +79,7 @@ class Store:
         for path in sorted(self.chunks.glob("*.json")):
             try:
                 outcomes.append(Outcome(**json.loads(path.read_bytes())))
-            except ValueError:
+            except (ValueError, TypeError):
                 path.unlink()
         return outcomes
 
@@ -78,17 +88,33 @@ class Store:
         with writer.replacing(path) as draft:
             draft.write_text(json.dumps(outcome._asdict()))
 
+    def _made_with(self, outcomes: list[Outcome]) -> list[dict[str, Any]]:
+        """Each set of versions, with how many runs it made."""
+        counts: collections.Counter[str] = collections.Counter()
+        for outcome in outcomes:
+            versions = outcome.versions or self.manifest["versions"]
+            counts[json.dumps(versions, sort_keys=True)] += len(outcome.results["run"])
+        return [{"runs": count, "versions": json.loads(text)} for text, count in counts.items()]
+
     def conclude(
         self, labels: pd.DataFrame, outcomes: list[Outcome], errors: dict[int, str]
     ) -> Results:
         """Write the tables. `labels` has each run's place in the grid."""
-        rows = [pd.DataFrame(outcome.results) for outcome in outcomes] or [
-            pd.DataFrame(columns=["run", "failed_at"])
-        ]
-        table = labels.join(pd.concat(rows).drop_duplicates("run").set_index("run"))
-        table.insert(len(labels.columns), "ok", table["failed_at"] == -1)
+        outcomes = sorted(outcomes, key=lambda outcome: outcome.results["run"][0])
+        fitting = is_fit(self.manifest["config"])
+        least = ["converged", "log_likelihood", "warning"] if fitting else ["failed_at"]
+        rows = [pd.DataFrame(outcome.results) for outcome in outcomes]
+        found = pd.concat(rows or [pd.DataFrame(columns=["run", *least])])
+        table = labels.join(found.drop_duplicates("run").set_index("run"))
+        if fitting:
+            ok = np.isfinite(table["log_likelihood"].astype(float))
+            table["converged"] = table["converged"].eq(True) & ok
+            table["warning"] = table.pop("warning")
+        else:
+            ok = table["failed_at"] == -1
+        table.insert(len(labels.columns), "ok", ok)
         table["error"] = pd.Series(errors, dtype=object)
-        table.loc[table["failed_at"].notna() & ~table["ok"], "error"] = (
+        table.loc[table.index.isin(found["run"]) & ~ok, "error"] = (
             "no particle explains an observation, or the model gave NaN"
         )
         writer.write_csv(self.folder / "results.csv", table)
@@ -96,5 +122,6 @@ class Store:
             kept = pd.concat(steps).drop_duplicates(["run", "step"]).sort_values(["run", "step"])
             writer.write_csv(self.folder / "steps.csv", kept.set_index("run"))
         devices = sorted({outcome.device for outcome in outcomes})
-        writer.write_json(self.folder / "manifest.json", self.manifest | {"devices": devices})
+        made = {"devices": devices, "made_with": self._made_with(outcomes)}
+        writer.write_json(self.folder / "manifest.json", self.manifest | made)
         return load_results(self.folder)

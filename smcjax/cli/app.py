@@ -30,6 +30,7 @@ app = App(
     help="Infer the hidden state behind a series of prices with particle filters.",
     help_format="plaintext",
     version=__version__,
+    suppress_keyboard_interrupt=False,
 )
 _AFTER, _INPUT, _OUTPUT, _TICKS = After(), Input(), Output(), Ticks()
 
@@ -150,9 +151,24 @@ def _show_warning(message: Warning | str, *_: object) -> None:
         terminal.warn(str(message))
 
 
+def _explained(error: Exception) -> Exception:
+    """An error as the user should see it. One that is a fault of ours keeps its traceback."""
+    from smcjax.numerics.memory import out_of_memory
+
+    if out_of_memory(error):
+        detail = str(error).strip().partition("\n")[0]
+        return MemoryError(
+            "out of memory; use fewer particles or steps" + (f" ({detail})" if detail else "")
+        )
+    if isinstance(error, RuntimeError):
+        raise error
+    return error
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and turn bad input into one line on standard error."""
-    if arguments is None:  # the process is ours
+    ours = arguments is None  # the process
+    if ours:
         _collect_seldom()
     # The parser would take a lone "-", for standard input, as an option; Path drops the "./".
     arguments = [
@@ -166,9 +182,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
             app(arguments, exit_on_error=False, print_error=False, result_action="return_value")
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (CycloptsError, ValueError, TypeError, OSError, OverflowError, MemoryError) as error:
+    except CycloptsError as error:
         terminal.error(error)
-        return 2 if isinstance(error, CycloptsError) else 1
+        return 2
+    except (ValueError, TypeError, OSError, OverflowError, MemoryError, RuntimeError) as error:
+        terminal.error(_explained(error))
+        return 1
     except KeyboardInterrupt:
+        if ours:  # an ordinary exit would wait for compiled code, which nothing can interrupt
+            sys.stdout.flush()
+            os._exit(130)
         return 130
     return 0

@@ -21,6 +21,8 @@ from smcjax.filters.run import solve
 from smcjax.io import tables, writer
 from smcjax.numerics.arrays import check_count
 
+_LONGEST_FORECAST = 10_000  # forty years of days; its 20,000 paths take several GiB
+
 
 def check_health(result: FilterResult, data: Data, particles: int) -> dict[str, Any]:
     """Refuse a failed run, warn of a collapsed one, and describe its weakest step."""
@@ -65,6 +67,10 @@ def run(
     given |= catalogue.parse_settings(settings, family)
     if after.forecast is not None:
         check_count("--forecast", after.forecast)
+        if after.forecast > _LONGEST_FORECAST:
+            raise ValueError(
+                f"--forecast must be at most {_LONGEST_FORECAST:,} steps, got {after.forecast:,}"
+            )
     if stored is not None and family.takes_prices:
         ticks = catalogue.stored_ticks(stored, ticks, source)
     data = family.load(file, source, ticks)

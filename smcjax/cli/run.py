@@ -38,6 +38,14 @@ def run(
         "failed": len(failed),
         "results": str(out / "results.csv"),
     }
+    if "converged" in results.runs:
+        summary["converged"] = int(results.runs["converged"].sum())
+        if len(heard := results.runs["warning"].dropna()):
+            terminal.warn(
+                f"{len(heard)} of {len(results.runs)} fits gave a warning, first: {heard.iloc[0]}"
+            )
+    if len(results.manifest["made_with"]) > 1:
+        terminal.warn("these runs were made with different versions; see made_with in the manifest")
     if json:
         print(writer.to_json(summary))
     else:

@@ -18,6 +18,15 @@ def device_bytes() -> int:
     return 16 * 2**30
 
 
+def out_of_memory(error: BaseException) -> bool:
+    """Whether an error says that the host or a device ran out of memory."""
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError | ValueError)
+        and ("resource_exhausted" in text or "out of memory allocating" in text)
+    )
+
+
 def check_history_fits(particles: int, length: int, remedy: str) -> None:
     """Refuse to keep `length` numbers for each particle if they would take half the memory."""
     needed = _COPIES * particles * length * jnp.result_type(float).itemsize

@@ -22,7 +22,7 @@ def lanes() -> int:
     return 1 if accelerated() else cores()
 
 
-def _with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """Carry the caller's precision, device and forms, which are per thread, into another."""
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
     context, forms = contextvars.copy_context(), forced()
@@ -46,7 +46,7 @@ def side_by_side(
     """`map` in threads."""
     pool = ThreadPoolExecutor(workers)
     try:
-        yield from pool.map(_with_settings(function), items)
+        yield from pool.map(with_settings(function), items)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -55,6 +55,6 @@ def side_by_side(
 def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
     """Run `function` in a thread during the block, as when compiling what comes next."""
     with ThreadPoolExecutor(1) as pool:
-        task = pool.submit(_with_settings(function))
+        task = pool.submit(with_settings(function))
         yield
         task.result()

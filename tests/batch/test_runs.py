@@ -1,16 +1,18 @@
 import os
+import signal
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import LocalCluster
 
 import smcjax as sj
-from smcjax.batch import chunks, load_results, run_config
+from smcjax.batch import chunks, load_results, run_config, workers
 from tests.exact import linear_answer
 from tests.examples import SCALAR
 
@@ -24,6 +26,7 @@ output.steps = [5, 20]
 [grid]
 model.phi = [0.5, 0.9]
 """
+THOUSAND = list(range(1, 1001))
 LINEAR = {"name": "LinearGaussian"} | {
     name: float(value) for name, value in vars(SCALAR).items() if name[0] != "_"
 }
@@ -104,20 +107,6 @@ def test_two_dask_workers_give_the_same_results(config, reference, tmp_path, clu
     )
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, scheduler_kwargs=quiet, **options
-    ) as running:
-        yield running
-
-
 def test_a_changed_config_never_mixes_with_old_results(config, reference):
     with pytest.raises(ValueError, match="another config"):
         run_config(tomllib.loads(CONFIG.replace("0.4", "0.5")), config.parent / "reference")
@@ -174,9 +163,112 @@ def test_failures_are_recorded_and_the_rest_go_on(tmp_path):
         ("[5, 20]", "[21]", "from 1 to 20"),
         ("seed = 3", "format_version = 2", "upgrade"),
         ("seed = 3", "seed = ", "not TOML"),
+        ("seed = 3", "task = 'fitt'", "task must be"),
+        ("seed = 3", "fixed = ['mu']", "needs task = 'fit'"),
+        ("seed = 3", "task = 'fit'", "takes none"),
+        ("output.steps = [5, 20]", "task = 'fit'\nfixed = ['nu']", "nu"),
+        ("= 30", "= 1_000_000_000_000", "2,000,000,000,000 runs, and the limit"),
+        ("[grid]", f"[grid]\nmodel.mu = {THOUSAND}\nmethod.n = {THOUSAND}", "2,000,000 points"),
+        ("length = 20", "length = 1_000_000_000_000", "steps in a simulated series"),
+        ("20\noutput.steps = [5, 20]", "10_000_000\noutput.steps = true", "rows of steps.csv"),
     ],
+    ids=lambda text: text[:20],
 )
 def test_a_bad_config_is_refused_before_any_work(cli, tmp_path, old, new, message):
     (tmp_path / "bad.toml").write_text(CONFIG.replace(old, new))
     code, _, err = cli("run", tmp_path / "bad.toml", "--out", tmp_path / "out")
     assert code == 1 and message in err and not (tmp_path / "out").exists()
+    assert err.count("\n") == 1
+
+
+def exhaust(*_, **__):
+    raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8 bytes.\nMore")
+
+
+def test_a_chunk_out_of_memory_is_retried_at_half_the_size(
+    config, reference, tmp_path, monkeypatch
+):
+    def cramped(chunk):
+        sizes.append(chunk.size)
+        return exhaust() if chunk.size > room else chunks.run_chunk(chunk)
+
+    monkeypatch.setattr(workers, "run_chunk", cramped)
+    sizes, room = [], 0
+    assert run_config(config, tmp_path).runs["error"].str.contains("Out of memory").all()
+    sizes, room = [], 20
+    assert_same(run_config(config, tmp_path), reference)
+    assert sorted(sizes) == [15, 15, 15, 15, 30, 30, 60]
+
+
+def test_any_command_out_of_memory_says_so_in_one_line(cli, monkeypatch):
+    monkeypatch.setattr("smcjax.cli.simulate.simulate", exhaust)
+    code, _, err = cli("simulate", "--length", 5)
+    assert code == 1 and err.startswith("error: out of memory") and err.count("\n") == 1
+    code, _, err = cli("filter", "--forecast", 10**9)
+    assert code == 1 and "at most 10,000" in err and err.count("\n") == 1
+
+
+@pytest.mark.slow
+def test_chunks_are_sized_for_the_workers_memory(config, reference, tmp_path, cluster):
+    def limit(size, dask_worker):
+        manager = dask_worker.memory_manager
+        was, manager.memory_limit = manager.memory_limit, size
+        # Only report the limit: the worker must not pause or spill for it.
+        dask_worker.periodic_callbacks["memory_monitor"].stop()
+        return was
+
+    with cluster.get_client() as client:
+        was = min(client.run(limit, 400_000).values())
+        try:
+            found = run_config(config, tmp_path, scheduler=cluster.scheduler_address)
+        finally:
+            client.run(limit, was)
+    assert_same(found, reference)
+    assert len(list((config.parent / "reference/chunks").iterdir())) == 1
+    assert len(list((tmp_path / "chunks").iterdir())) > 2
+
+
+STUCK = """
+import pathlib, threading, time
+import smcjax as sj
+
+class Model(sj.StochasticVolatility):
+    def transition(self, x, step):
+        hold = pathlib.Path(__file__).with_name("hold")
+        while hold.exists() and threading.current_thread() is not threading.main_thread():
+            time.sleep(0.05)
+        return super().transition(x, step)
+"""
+
+
+@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.slow
+def test_ctrl_c_does_not_wait_for_a_chunk_and_the_run_resumes(tmp_path, request, remote):
+    name, out = f"stuck_{remote}", tmp_path / "out"
+    (tmp_path / f"{name}.py").write_text(STUCK)
+    (tmp_path / "hold").touch()
+    config = tmp_path / "stuck.toml"
+    config.write_text(
+        CONFIG.replace("0.5, 0.9", "0.5") + f"model.name = ['StochasticVolatility', '{name}:Model']"
+    )
+    address = None
+    if remote:
+        cluster = request.getfixturevalue("cluster")
+        address = cluster.scheduler_address
+        with cluster.get_client() as client:
+            client.run(lambda: sys.path.append(str(tmp_path)))
+    process = subprocess.Popen(
+        command(config, out, *["--scheduler", address] * remote),
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        while process.poll() is None and not list(out.glob("chunks/*.json")):
+            time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130  # the held chunk never ends
+    finally:
+        process.kill()
+        (tmp_path / "hold").unlink()
+    counts = []
+    found = run_config(config, out, scheduler=address, progress=lambda n, _: counts.append(n))
+    assert counts == [60] and found.runs["ok"].all()
