@@ -167,20 +167,32 @@ def _agrees(module: ModuleType, file: _File) -> bool:
     return True
 
 
+def _is_met(name: str) -> bool:
+    return name in _MET and _MET[name][0] is getattr(sys.modules.get(name), "__spec__", False)
+
+
 def meet(name: str) -> dict[str, str]:
     """The digests of a module and of what it imports, as they were when it was imported."""
-    module = sys.modules.get(name)
-    if module is not None and name in _MET and _MET[name][0] is module.__spec__:
+    if name not in sys.modules:  # so the file is what it will be
+        path = _path(name)
+        return {name: _digest(path.read_bytes())} if path else {}
+    if _is_met(name):
         return _MET[name][1]
     files = _survey([name])
-    if name in files and module is not None and not _agrees(module, files[name]):
-        return {name: "not the file's"}
     digests = _digests(files)
-    if module is not None:
-        _MET[name] = module.__spec__, digests
-        for other in files.keys() & sys.modules.keys() - _MET.keys():
-            meet(other)
-    return digests
+    edges = {other: file.imports & files.keys() for other, file in files.items()}
+    for other in files:
+        if (
+            other in sys.modules
+            and not _is_met(other)
+            and _agrees(sys.modules[other], files[other])
+        ):
+            reached, fringe = set(), {other}
+            while fringe:
+                reached |= fringe
+                fringe = set().union(*(edges[each] for each in fringe)) - reached
+            _MET[other] = sys.modules[other].__spec__, {each: digests[each] for each in reached}
+    return _MET[name][1] if _is_met(name) else {}
 
 
 def _versions(names: Iterable[str]) -> dict[str, str]:
@@ -196,7 +208,7 @@ def _versions(names: Iterable[str]) -> dict[str, str]:
 def _differing(sources: dict[str, str]) -> list[str]:
     wrong = set()
     for name in sources:
-        held = {name: "missing"} | meet(name)
+        held = {name: "unknown"} | meet(name)
         wrong |= {other for other, digest in held.items() if sources.get(other, digest) != digest}
     return sorted(wrong)
 

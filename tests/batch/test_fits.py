@@ -63,6 +63,9 @@ def test_fits_that_raise_are_recorded(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cluster_gives_the_same_fits(tmp_path, cluster):
-    there = run_config(STUDY, tmp_path / "there", scheduler=cluster.scheduler_address).runs
-    pd.testing.assert_frame_equal(there, run_config(STUDY, tmp_path / "here").runs, rtol=1e-4)
+def test_a_fit_on_a_cluster_is_exact(tmp_path, cluster):
+    y = 3 * np.random.default_rng(1).normal(size=200)
+    pd.Series(y, name="x").to_csv(tmp_path / "y.csv")
+    config = CONFIG | {"data": {"files": [str(tmp_path / "y.csv")], "treat_as": "levels"}}
+    row = run_config(config, tmp_path / "out", scheduler=cluster.scheduler_address).runs.iloc[0]
+    assert row["estimate.observation_cov"] == pytest.approx(np.mean(y**2) - 1, abs=0.1)

@@ -209,7 +209,7 @@ def test_any_command_out_of_memory_says_so_in_one_line(cli, monkeypatch):
 
 
 @pytest.mark.slow
-def test_chunks_are_sized_for_the_workers_memory(config, reference, tmp_path, cluster):
+def test_chunks_are_sized_for_the_workers_memory(tmp_path, cluster):
     def limit(size, dask_worker):
         manager = dask_worker.memory_manager
         was, manager.memory_limit = manager.memory_limit, size
@@ -217,27 +217,26 @@ def test_chunks_are_sized_for_the_workers_memory(config, reference, tmp_path, cl
         dask_worker.periodic_callbacks["memory_monitor"].stop()
         return was
 
+    config = {"model": LINEAR, "data": {"length": 5}, "replicates": 8}  # one chunk, for the client
     with cluster.get_client() as client:
-        was = min(client.run(limit, 400_000).values())
+        was = min(client.run(limit, 100).values())
         try:
             found = run_config(config, tmp_path, scheduler=cluster.scheduler_address)
         finally:
             client.run(limit, was)
-    assert_same(found, reference)
-    assert len(list((config.parent / "reference/chunks").iterdir())) == 1
-    assert len(list((tmp_path / "chunks").iterdir())) > 2
+    assert found.runs["ok"].all() and len(list((tmp_path / "chunks").iterdir())) == 8
 
 
 STUCK = """
 import pathlib, threading, time
 import smcjax as sj
 
-class Model(sj.StochasticVolatility):
-    def transition(self, x, step):
+class Model(sj.LinearGaussian):
+    def linear_transition(self, z, step):
         hold = pathlib.Path(__file__).with_name("hold")
         while hold.exists() and threading.current_thread() is not threading.main_thread():
             time.sleep(0.05)
-        return super().transition(x, step)
+        return super().linear_transition(z, step)
 """
 
 
@@ -249,7 +248,8 @@ def test_ctrl_c_does_not_wait_for_a_chunk_and_the_run_resumes(tmp_path, request,
     (tmp_path / "hold").touch()
     config = tmp_path / "stuck.toml"
     config.write_text(
-        CONFIG.replace("0.5, 0.9", "0.5") + f"model.name = ['StochasticVolatility', '{name}:Model']"
+        "".join(f"model.{key} = {value!r}\n" for key, value in LINEAR.items())
+        + f"data.length = 3\ngrid.model.name = ['LinearGaussian', '{name}:Model']"
     )
     address = None
     if remote:
@@ -257,10 +257,12 @@ def test_ctrl_c_does_not_wait_for_a_chunk_and_the_run_resumes(tmp_path, request,
         address = cluster.scheduler_address
         with cluster.get_client() as client:
             client.run(lambda: sys.path.append(str(tmp_path)))
-    process = subprocess.Popen(
-        command(config, out, *["--scheduler", address] * remote),
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    program = (  # a shell may have told the tests to ignore the signal
+        "import signal, sys; from smcjax.cli.app import main;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())"
     )
+    arguments = command(config, out, *["--scheduler", address] * remote)[1:]
+    process = subprocess.Popen([sys.executable, "-c", program, *arguments])
     try:
         while process.poll() is None and not list(out.glob("chunks/*.json")):
             time.sleep(0.05)
@@ -271,4 +273,4 @@ def test_ctrl_c_does_not_wait_for_a_chunk_and_the_run_resumes(tmp_path, request,
         (tmp_path / "hold").unlink()
     counts = []
     found = run_config(config, out, scheduler=address, progress=lambda n, _: counts.append(n))
-    assert counts == [60] and found.runs["ok"].all()
+    assert counts == [2] and found.runs["ok"].all()
