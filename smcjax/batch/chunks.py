@@ -68,8 +68,9 @@ def shape_of(task: Task) -> tuple:
 
 
 @compiled
-def keys_at(place: Array) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+def keys_at(place: Array | np.ndarray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """The keys of a run's simulated series, and of its filter or fit."""
+    place = jnp.asarray(place)
     series_root, filter_root = random.split(jax.random.key(place[0]), 2)
     key = random.fold_in(random.fold_in(filter_root, place[1:2])[0], place[2:3])[0]
     return random.fold_in(series_root, place[3:])[0], key
