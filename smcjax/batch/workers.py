@@ -14,6 +14,7 @@ from smcjax.batch.chunks import Chunk, Outcome, run_chunk
 from smcjax.batch.fits import run_fit
 from smcjax.batch.points import Fit
 from smcjax.batch.sources import Proof, compare
+from smcjax.numerics.device import accelerated
 from smcjax.numerics.memory import device_bytes, out_of_memory
 from smcjax.numerics.threads import cores, with_settings
 
@@ -58,7 +59,7 @@ def _attempt(chunk: Chunk, check: Callable[[], None] = lambda: None) -> Outcome 
 
 
 def _hardware() -> Hardware:
-    return Hardware(jax.default_backend() == "cpu", jax.local_device_count(), device_bytes())
+    return Hardware(not accelerated(), jax.local_device_count(), device_bytes())
 
 
 @contextlib.contextmanager

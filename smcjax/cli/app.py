@@ -16,6 +16,7 @@ from smcjax.cli import cache, terminal
 from smcjax.cli.options import (
     After,
     File,
+    Fixed,
     Input,
     ModelName,
     Models,
@@ -23,6 +24,7 @@ from smcjax.cli.options import (
     Particles,
     Settings,
     Ticks,
+    Trial,
 )
 
 app = App(
@@ -32,7 +34,7 @@ app = App(
     version=__version__,
     suppress_keyboard_interrupt=False,
 )
-_AFTER, _INPUT, _OUTPUT, _TICKS = After(), Input(), Output(), Ticks()
+_AFTER, _INPUT, _OUTPUT, _TICKS, _TRIAL = After(), Input(), Output(), Ticks(), Trial()
 
 
 @app.command(name="filter")
@@ -62,9 +64,7 @@ def fit(
     *,
     model: ModelName = "sv",
     settings: Settings = None,
-    fixed: Annotated[
-        list[str] | None, Parameter(help="A parameter to hold. Repeat for more.", negative="")
-    ] = None,
+    fixed: Fixed = None,
     posterior: Annotated[bool, Parameter(help="Also sample the posterior.", negative="")] = False,
     particles: Particles = None,
     ticks: Ticks = _TICKS,
@@ -75,6 +75,25 @@ def fit(
     from smcjax.cli.fit import run
 
     run(file, model, settings or [], fixed or [], posterior, particles, ticks, source, output)
+
+
+@app.command
+def backtest(
+    file: File = None,
+    /,
+    *,
+    model: ModelName = "sv",
+    settings: Settings = None,
+    fixed: Fixed = None,
+    particles: Particles = None,
+    trial: Trial = _TRIAL,
+    source: Input = _INPUT,
+    output: Output = _OUTPUT,
+) -> None:
+    """Forecast each day's risk from the days before it, and test those forecasts."""
+    from smcjax.cli.backtest import run
+
+    run(file, model, settings or [], fixed or [], particles, trial, source, output)
 
 
 @app.command

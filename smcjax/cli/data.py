@@ -10,7 +10,7 @@ import pandas as pd
 from smcjax.cli import terminal
 from smcjax.cli.options import Input, Output, Ticks
 from smcjax.io import example, read_series, writer
-from smcjax.io.returns import elapsed, time_label, to_returns, warn_of_doubts
+from smcjax.io.returns import elapsed, raw_returns, time_label, to_returns, warn_of_doubts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Data:
     origin: str
     treatment: str
     ticks: Ticks | None = None  # for prices, which have a clock
+    raw: pd.Series | None = None  # returns with their mean left in
 
     @property
     def timed(self) -> bool:
@@ -118,10 +119,11 @@ def load_prices(file: Path | None, source: Input, ticks: Ticks) -> Data:
 def load_returns(file: Path | None, source: Input) -> Data:
     """The series that the volatility models take."""
     series, origin = read(file, source)
-    returns, mean = to_returns(series, source.returns)
+    raw = raw_returns(series, source.returns)
+    returns, mean = to_returns(raw, already=True)
     warn_of_doubts(series, source.returns)
     kind = "returns as given" if source.returns else "percent log returns of the prices"
-    return Data(returns, origin, f"{kind}, mean ({mean:.3g}) removed")
+    return Data(returns, origin, f"{kind}, mean ({mean:.3g}) removed", raw=raw)
 
 
 def report(output: Output, name: str, summary: dict[str, Any], facts: dict[str, Any]) -> None:

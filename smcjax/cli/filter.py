@@ -10,7 +10,7 @@ import numpy as np
 from smcjax.cli import catalogue, terminal
 from smcjax.cli.data import Data, report
 from smcjax.cli.filter_reports import Reports
-from smcjax.cli.options import After, Input, Output, Ticks
+from smcjax.cli.options import After, Input, Output, Ticks, check_level
 from smcjax.cli.programs import kept
 from smcjax.core.faults import Fault
 from smcjax.filters.defaults import default_method
@@ -71,6 +71,10 @@ def run(
             raise ValueError(
                 f"--forecast must be at most {_LONGEST_FORECAST:,} steps, got {after.forecast:,}"
             )
+    if after.level is not None and (after.forecast is None or family.takes_prices):
+        raise ValueError("--level is for --forecast with a volatility model")
+    if after.level is not None:
+        check_level(after.level)
     if stored is not None and family.takes_prices:
         ticks = catalogue.stored_ticks(stored, ticks, source)
     data = family.load(file, source, ticks)
@@ -107,7 +111,7 @@ def run(
     more = Reports(model, data, result, particles, key, output)
     smoothed = more.smooth() if after.smooth else {}
     if after.forecast is not None:
-        more.forecast(after.forecast)
+        more.forecast(after.forecast, after.level)
     if after.diagnose:
         more.diagnose()
 

@@ -4,15 +4,39 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from smcjax.cli.data import Data
 from smcjax.cli.options import Output
 from smcjax.core.model import StateSpaceModel
+from smcjax.core.simulation import Simulation
 from smcjax.filters.defaults import default_method
 from smcjax.filters.results import FilterResult
 from smcjax.filters.run import pose
 from smcjax.io import tables, writer
+from smcjax.io.calendar import steps_a_year
+
+_DRAWS, _IN_THE_TAIL, _MOST_NUMBERS = 20_000, 200, 20_000_000
+
+
+def forecast_table(future: Simulation, data: Data, level: float | None = None) -> pd.DataFrame:
+    """The risks of returns, or the path of prices."""
+    times = data.ahead(future.observations.shape[1])
+    if times is None:
+        return tables.risk_table(future, steps_a_year(data.series.index)[0], level)
+    return tables.path_table(future, times - data.elapsed[-1])
+
+
+def _lines(row: pd.Series) -> dict[str, str]:
+    if "volatility" not in row:
+        return {"": "  ".join(f"{name}={value:.6g}" for name, value in row.items())}
+    lines = {"": "volatility {volatility:.4g} a step, {annual_volatility:.4g} a year".format(**row)}
+    for name, risk in row.filter(like="value_at_risk_").items():
+        level = str(name).removeprefix("value_at_risk_")
+        shortfall = row[f"expected_shortfall_{level}"]
+        lines[f", {level}%"] = f"value at risk {risk:.4g}, expected shortfall {shortfall:.4g}"
+    return lines
 
 
 @dataclasses.dataclass
@@ -48,17 +72,21 @@ class Reports:
         )
         return tables.smoothed_columns(smoothed)
 
-    def forecast(self, horizon: int) -> None:
+    def forecast(self, horizon: int, level: float | None) -> None:
         from smcjax.inference.forecasting import forecast
 
         times = self.data.ahead(horizon)
-        future = forecast(self.model, self.result, horizon, key=self.key, draws=20_000, times=times)
-        table = tables.forecast_table(future, times, self.data.elapsed[-1])
+        draws = max(_DRAWS, min(round(_IN_THE_TAIL / (1 - (level or 0))), _MOST_NUMBERS // horizon))
+        future = forecast(self.model, self.result, horizon, key=self.key, draws=draws, times=times)
+        table = forecast_table(future, self.data, level)
+        if times is None:
+            rate, source = steps_a_year(self.data.series.index)
+            self.summary["steps_a_year"] = rate
+            self.facts["A year"] = f"taken as {rate:,.10g} steps ({source})"
         self.summary["forecast"] = table.to_dict("list")
         for step in sorted({1, horizon}):
-            self.facts[f"{step} ahead"] = "  ".join(
-                f"{name}={value:.6g}" for name, value in table.loc[step].items()
-            )
+            for label, line in _lines(table.loc[step]).items():
+                self.facts[f"{step} ahead{label}"] = line
         if self.output.out is not None:
             writer.write_csv(self.output.out / "forecast.csv", table)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from smcjax.cli import terminal
 from smcjax.cli.data import Data
+from smcjax.cli.filter_reports import forecast_table
 from smcjax.cli.options import Output
 from smcjax.filters.method import Method
 from smcjax.inference.fitting.fit import FitResult
@@ -27,7 +28,7 @@ def _write(posterior: Posterior, draws: pd.DataFrame, data: Data, seed: int, out
     writer.write_csv(out / FILES[1], past)
     future = posterior.forecast(_HORIZON, key=keys[1], draws=20_000, times=data.ahead(_HORIZON))
     bands = tables.band_table(future.states, pd.RangeIndex(1, _HORIZON + 1, name="step"))
-    risks = tables.forecast_table(future, data.ahead(_HORIZON), data.elapsed[-1])
+    risks = forecast_table(future, data)
     writer.write_csv(out / FILES[2], bands.assign(**risks))
     plots.save(plots.posterior_plot(draws, past, bands, data.title), out / FILES[3])
 

@@ -16,6 +16,9 @@ Settings = Annotated[
     list[str] | None,
     Parameter(name="--set", help="NAME=VALUE: give a parameter. Repeat for more.", negative=""),
 ]
+Fixed = Annotated[
+    list[str] | None, Parameter(help="A parameter to hold. Repeat for more.", negative="")
+]
 Particles = Annotated[int | None, Parameter(help="The number of particles.")]
 
 
@@ -104,11 +107,40 @@ class After:
     smooth
         Also estimate each state from the whole series.
     forecast
-        Forecast this many steps, with volatility and value at risk.
+        Forecast this many steps, with volatility, value at risk and expected shortfall.
+    level
+        A level for those risks, beside 0.95 and 0.99.
     diagnose
         Check the model by its one-step predictions.
     """
 
     smooth: bool = False
     forecast: int | None = None
+    level: float | None = None
     diagnose: bool = False
+
+
+@Parameter(name="*", group="The backtest", negative="")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Trial:
+    """What to test.
+
+    Parameters
+    ----------
+    train
+        The returns before the first forecast: 1,000, or half of a shorter series.
+    refit_every
+        The returns between fits.
+    level
+        The level of the value at risk.
+    """
+
+    train: int | None = None
+    refit_every: int = 250
+    level: float = 0.99
+
+
+def check_level(level: float) -> float:
+    if not 0.5 < level < 1:
+        raise ValueError(f"--level must be above 0.5 and below 1, such as 0.99, got {level:g}")
+    return level

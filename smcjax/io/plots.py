@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from smcjax.inference.checks.diagnose import Diagnosis
     from smcjax.inference.fitting.fit import FitResult
 
-INK, ACCENT, GREY = "#1f4e79", "#c0504d", "#7f7f7f"
+INK, ACCENT, GREY, SMOOTHED = "#1f4e79", "#c0504d", "#7f7f7f", "#e08a1e"
 
 
 def panels(title: str, heights: list[float], share_x: bool = True) -> tuple[Figure, list[Any]]:
@@ -39,7 +39,13 @@ def save(figure: Figure, path: Path) -> None:
 
 def _add_smoothed(axis: Any, x: Any, table: pd.DataFrame, name: str) -> None:
     if f"{name}_smoothed" in table:
-        axis.plot(x, table[f"{name}_smoothed"], color="#e08a1e", linewidth=1, label="smoothed")
+        mean = table[f"{name}_smoothed"]
+        if f"{name}_smoothed_sd" in table:
+            low, high = (mean + k * table[f"{name}_smoothed_sd"] for k in (-3, 3))
+        else:
+            low, high = (table[f"{name}_smoothed_{end}"] for end in ("low", "high"))
+        axis.fill_between(x, low, high, color=SMOOTHED, alpha=0.3, lw=0)
+        axis.plot(x, mean, color=SMOOTHED, linewidth=1, label="smoothed, with its band")
 
 
 def _add_ess(axis: Any, x: Any, table: pd.DataFrame) -> None:
@@ -165,6 +171,33 @@ def posterior_plot(
         axis.set_ylabel(table.columns[0])
         axis.legend(loc="upper left", frameon=False, ncols=2)
     end.set_xlabel("steps from the end of the data")
+    return figure
+
+
+def backtest_plot(table: pd.DataFrame, level: float, others: dict[str, str], title: str) -> Figure:
+    """Returns against their forecast risks; violations beyond the expected; and the log scores."""
+    figure, (top, middle, bottom) = panels(title, [3, 1.4, 1.8])
+    x, passed = table.index, table[table["violation"]]
+    top.plot(x, table["observation"], color=GREY, linewidth=0.4, label="return")
+    top.plot(x, -table["value_at_risk"], color=INK, lw=0.8, label=f"{100 * level:g}% value at risk")
+    top.plot(
+        x, -table["expected_shortfall"], color=INK, lw=0.5, alpha=0.4, label="expected shortfall"
+    )
+    top.plot(passed["observation"], "o", color=ACCENT, markersize=3, label="violation")
+    top.legend(loc="upper left", frameon=False, ncols=4)
+    expected = (1 - level) * np.arange(1, len(x) + 1)
+    reach = 1.96 * np.sqrt(level * expected)
+    middle.fill_between(x, -reach, reach, color=INK, alpha=0.15, lw=0)
+    middle.plot(x, table["violation"].cumsum() - expected, color=ACCENT, linewidth=0.9)
+    middle.set_ylabel("violations less\nexpected; 95% band")
+    for name, label in others.items():
+        if f"log_score_{name}" in table:
+            bottom.plot(
+                (table["log_score"] - table[f"log_score_{name}"]).cumsum(), lw=0.9, label=label
+            )
+    bottom.axhline(0, color=GREY, linewidth=0.5)
+    bottom.set_ylabel("the model's lead\nin log score, nats")
+    bottom.legend(loc="upper left", frameon=False)
     return figure
 
 

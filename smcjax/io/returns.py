@@ -79,8 +79,8 @@ def warn_of_doubts(series: pd.Series, already_returns: bool) -> None:
         warnings.warn(doubt, stacklevel=2)
 
 
-def to_returns(series: pd.Series, already: bool) -> tuple[pd.Series, float]:
-    """Percent log returns less their mean, and that mean.
+def raw_returns(series: pd.Series, already: bool) -> pd.Series:
+    """Percent log returns.
 
     A time with no price had no trading, so the next return spans it. A missing return,
     when the values are returns `already`, stays a missing observation.
@@ -96,5 +96,11 @@ def to_returns(series: pd.Series, already: bool) -> tuple[pd.Series, float]:
         series = _percent_log_returns(prices)
     if series.count() < 2:
         raise ValueError(f"too few values: at least 2 returns are needed, found {series.count()}")
+    return series
+
+
+def to_returns(series: pd.Series, already: bool) -> tuple[pd.Series, float]:
+    """`raw_returns` less their mean, and that mean."""
+    series = raw_returns(series, already)
     mean = float(series.mean())
     return series - mean, mean

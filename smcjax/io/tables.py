@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -70,16 +71,27 @@ def smoothed_columns(result: SmoothResult) -> dict[str, np.ndarray]:
     mean, variance = np.asarray(result.mean), np.asarray(result.variance)
     if mean.ndim == 2:
         named = {"position_smoothed": mean[:, 0], "velocity_smoothed": mean[:, 1]}
-        return named | {"velocity_smoothed_sd": np.sqrt(variance[:, 1])}
-    # The mean of exp(x / 2) for a normal x: fixed-lag smoothing gives moments, not draws.
-    return {"volatility_smoothed": np.exp(mean / 2 + variance / 8)}
+        sd = np.sqrt(variance)
+        return named | {"velocity_smoothed_sd": sd[:, 1], "position_smoothed_sd": sd[:, 0]}
+    # As for a normal x: fixed-lag smoothing gives moments, not draws.
+    reach = statistics.NormalDist().inv_cdf(0.95) * np.sqrt(variance)
+    return {
+        "volatility_smoothed": np.exp(mean / 2 + variance / 8),
+        "volatility_smoothed_low": np.exp((mean - reach) / 2),
+        "volatility_smoothed_high": np.exp((mean + reach) / 2),
+    }
 
 
-def risk_table(future: Simulation) -> pd.DataFrame:
-    """By step ahead: the mean volatility, and the value at risk of the return up to that step."""
-    losses = -np.cumsum(np.asarray(future.observations), axis=1)
+def risk_table(future: Simulation, steps_a_year: float, level: float | None) -> pd.DataFrame:
+    """By step ahead: the mean volatility, and the risks of the return up to that step."""
+    losses = -np.cumsum(np.asarray(future.observations, float), axis=1)
     columns = {"volatility": np.asarray(volatility(future.states)).mean(axis=0)}
-    columns |= {f"value_at_risk_{p}": np.percentile(losses, p, axis=0) for p in (95, 99)}
+    shortfalls = {}
+    for share in (0.95, 0.99, level or 0.99):
+        name, risk = f"{100 * share:.10g}", np.quantile(losses, share, axis=0)
+        columns[f"value_at_risk_{name}"] = risk
+        shortfalls[f"expected_shortfall_{name}"] = np.mean(losses, axis=0, where=losses >= risk)
+    columns |= shortfalls | {"annual_volatility": columns["volatility"] * steps_a_year**0.5}
     return pd.DataFrame(columns, index=pd.RangeIndex(1, losses.shape[1] + 1, name="step"))
 
 
@@ -88,11 +100,6 @@ def path_table(future: Simulation, ahead: np.ndarray) -> pd.DataFrame:
     low, median, high = np.percentile(np.asarray(future.observations), [5, 50, 95], axis=0)
     columns = {"time_ahead": ahead, "median": median, "low": low, "high": high}
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(ahead) + 1, name="step"))
-
-
-def forecast_table(future: Simulation, times: np.ndarray | None, now: float) -> pd.DataFrame:
-    """`path_table` for prices, which have `times`, and otherwise `risk_table`."""
-    return risk_table(future) if times is None else path_table(future, times - now)
 
 
 def band_table(paths: Array, index: pd.Index) -> pd.DataFrame:

@@ -1,0 +1,137 @@
+"""Forecasting each return from those before it, by a volatility model that is refitted at times.
+
+Whatever a forecast uses (the mean, the starting values, the fit, the sizes of arrays and the random
+numbers) is a function of the earlier returns alone.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.core.coordinates import Coordinates
+from smcjax.core.faults import Fault
+from smcjax.core.model import StateSpaceModel
+from smcjax.distributions.normal import Normal
+from smcjax.distributions.student import StudentT
+from smcjax.filters.beliefs import Particles
+from smcjax.filters.engine import Event
+from smcjax.filters.methods.bootstrap import Bootstrap
+from smcjax.filters.methods.twisted import Variational
+from smcjax.filters.results import Save
+from smcjax.filters.run import pose, solve
+from smcjax.inference.checks.risk import mixture_risk
+from smcjax.inference.fitting.fit import fit
+from smcjax.inference.fitting.routes import empty_trace, pose_fit
+from smcjax.inference.fitting.smooth_route import climb_each, usual_axes
+from smcjax.numerics.compiling import compiled, standard_promotion
+from smcjax.numerics.control import to_device
+from smcjax.numerics.threads import lanes, side_by_side
+
+_PIECE = 256  # steps that are filtered in one call
+_MOST_STEPS = 300
+
+
+class Block(NamedTuple):
+    """The days from one refit to the next. The risks are of returns with their `mean` put back."""
+
+    model: StateSpaceModel
+    mean: float
+    value_at_risk: Float[np.ndarray, " t"]
+    expected_shortfall: Float[np.ndarray, " t"]
+    log_score: Float[np.ndarray, " t"]
+
+
+def spans(length: int, train: int, every: int) -> list[slice]:
+    """The days that each refit serves."""
+    return [slice(first, min(first + every, length)) for first in range(train, length, every)]
+
+
+def _after_gap(y: np.ndarray, length: int) -> np.ndarray:
+    """`y` at the end of `length` steps. A stationary model loses nothing by the missing ones."""
+    return np.append(np.full(length - len(y), np.nan), y)
+
+
+@compiled
+def _model_at(coordinates: Coordinates, vector: Array) -> StateSpaceModel:
+    return coordinates.model(vector)
+
+
+def _refitted(
+    start: StateSpaceModel, past: np.ndarray, fixed: Iterable[str], key: PRNGKeyArray
+) -> StateSpaceModel:
+    """At the peak of the variational bound, since a forecast needs no standard errors."""
+    past = _after_gap(past, 2 ** (len(past) - 1).bit_length())  # few lengths, so few compilations
+    objective = pose_fit(start, past, Variational(), key, None, None, fixed, (), False)[0]
+    coordinates = objective.coordinates
+    ends, trace = (
+        cast(Array, np.zeros((1, coordinates.size))),
+        empty_trace(coordinates, _MOST_STEPS),
+    )
+    with np.errstate(all="ignore"):
+        for _ in range(2):  # a second climb forgets the curvature that it met on the way
+            ends, values = climb_each(objective, ends, usual_axes(objective), trace)
+    if np.isfinite(values[0]):
+        return _model_at(coordinates, to_device(ends[0]))
+    return fit(start, past, key=key, fixed=fixed).model
+
+
+def _prediction(event: Event) -> dict[str, Array]:
+    """The bootstrap filter's particles have moved, but their weights have not seen y."""
+    particles = cast(Particles, event.after).particles
+    laws = jax.vmap(lambda x: event.model.observation(x, event.step))(particles)
+    assert isinstance(laws, Normal | StudentT)
+    before = jnp.zeros_like(laws.scale) if event.info.selected is None else event.info.selected
+    df = laws.df[0] if isinstance(laws, StudentT) else jnp.array(jnp.inf)
+    return {"log_scales": jnp.log(laws.scale), "weights": jnp.exp(before), "df": df}
+
+
+def _forecasts(
+    model: StateSpaceModel, y: np.ndarray, days: slice, n: int, level: float, key: PRNGKeyArray
+) -> np.ndarray:
+    """The two risks and the log score of each of these days."""
+    lead = -days.start % _PIECE
+    y = np.pad(y[: days.stop], (lead, -(lead + days.stop) % _PIECE), constant_values=np.nan)
+    state, rows = None, []
+    for first, piece in enumerate(y.reshape(-1, _PIECE)):
+        result = solve(pose(model, piece, Bootstrap(n), key, start=state), Save(), _prediction)
+        state, wanted = result.state, slice(lead + days.stop - first * _PIECE)
+        if not result.ok:
+            where = int(result.failed_at) - lead + 1
+            raise ValueError(Fault(int(result.reason)).describe(f"return {where}"))
+        if first * _PIECE >= lead + days.start:
+            logs, weights, df = (
+                np.asarray(result.extras[name], float)[wanted]
+                for name in ("log_scales", "weights", "df")
+            )
+            scores = np.asarray(result.log_increments)[wanted]
+            rows.append(np.vstack([mixture_risk(logs, weights, df[0], level), scores]))
+    return np.hstack(rows)
+
+
+def backtest(
+    start: Callable[[np.ndarray], StateSpaceModel],
+    returns: np.ndarray,
+    blocks: list[slice],
+    level: float,
+    particles: int,
+    fixed: Iterable[str],
+    key: PRNGKeyArray,
+) -> Iterator[Block]:
+    """Each block in turn. `start` gives a model to fit from, for returns of zero mean.
+
+    The model's observations must be normal or Student's t about zero.
+    """
+
+    @standard_promotion
+    def run(days: slice) -> Block:
+        mean = float(np.nanmean(returns[: days.start]))
+        past = returns[: days.start] - mean
+        model = _refitted(start(past), past, fixed, key)
+        risk, shortfall, scores = _forecasts(model, returns - mean, days, particles, level, key)
+        return Block(model, mean, risk - mean, shortfall - mean, scores)
+
+    return side_by_side(run, blocks, lanes())
