@@ -54,12 +54,9 @@ def default_method(
         kind = Twisted
         if n is None and job == "fit":  # a fit takes twenty runs, whose variance grows as T / N
             n = int(np.clip(256 * (data.schedule.length // 1000), 256, 1024))
-        if n is None and job == "posterior":  # for a variance near 0.2
-            n = (
-                4
-                * (data.schedule.length // 1000 + 1)
-                * (4 if isinstance(model, HasLinearMemory) else 1)
-            )
+        if n is None and job == "posterior":  # for a variance near 0.3
+            n = 4 + 2 * (data.schedule.length // 1000)
+            n *= 8 if isinstance(model, HasLinearMemory) else 1
     if (
         n is None and job in ("posterior", "noisy posterior") and data is not None
     ):  # for a variance near 1

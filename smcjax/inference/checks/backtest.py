@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from smcjax.core.capabilities import HasLinearMemory
 from smcjax.core.coordinates import Coordinates
 from smcjax.core.faults import Fault
 from smcjax.core.model import StateSpaceModel
@@ -32,6 +33,7 @@ from smcjax.numerics.control import to_device
 from smcjax.numerics.threads import lanes, side_by_side
 
 _PIECE = 256  # steps that are filtered in one call
+_SETTLING = 4 * _PIECE  # after which a Markov model's filter has forgotten its start
 _MOST_STEPS = 300
 
 
@@ -95,14 +97,16 @@ def _forecasts(
     """The two risks and the log score of each of these days."""
     lead = -days.start % _PIECE
     y = np.pad(y[: days.stop], (lead, -(lead + days.stop) % _PIECE), constant_values=np.nan)
+    skipped = 0 if isinstance(model, HasLinearMemory) else max(lead + days.start - _SETTLING, 0)
     state, rows = None, []
-    for first, piece in enumerate(y.reshape(-1, _PIECE)):
+    for first in range(skipped, len(y), _PIECE):
+        piece = y[first : first + _PIECE]
         result = solve(pose(model, piece, Bootstrap(n), key, start=state), Save(), _prediction)
-        state, wanted = result.state, slice(lead + days.stop - first * _PIECE)
+        state, wanted = result.state, slice(lead + days.stop - first)
         if not result.ok:
-            where = int(result.failed_at) - lead + 1
+            where = int(result.failed_at) + skipped - lead + 1
             raise ValueError(Fault(int(result.reason)).describe(f"return {where}"))
-        if first * _PIECE >= lead + days.start:
+        if first >= lead + days.start:
             logs, weights, df = (
                 np.asarray(result.extras[name], float)[wanted]
                 for name in ("log_scales", "weights", "df")

@@ -140,7 +140,7 @@ def sample_posterior(
             about the starting value. Parameters not named are held fixed.
         method: by default the model's best likelihood, with as few particles as serve.
         draws: the iterations of each chain to keep.
-        warmup: those to learn the proposal on; more are taken while it is poor.
+        warmup: about how many to learn the proposal on; more are taken while it is poor.
         progress: called with the iterations done and their total.
 
     The other arguments are those of `run_filter`.

@@ -21,7 +21,7 @@ from smcjax.inference.posterior.target import BATCH, Target, doubt_among, from_p
 from smcjax.inference.posterior.walk import walk
 from smcjax.numerics import random
 
-_ROUNDS = 6  # of learning the proposal, in the warm-up that was asked for
+_ROUNDS = 6  # of learning the proposal, in the warm-up; half serve from a costly target's peak
 _OVERTIME, _NOISY_OVERTIME = 24, 3  # more warm-ups that a poor proposal may take
 _MOST_CLIMBING = 12  # rounds, before the particles are chosen
 _POOR = 0.04  # an efficiency below which local moves do better
@@ -114,12 +114,13 @@ class Sampling:
                 break
             learner = Learner.of(learner.proposal)
         spare = self.chains * self.warmup * (_OVERTIME if target.smooth else _NOISY_OVERTIME)
-        return target, learner.trained(density, rng, count, max(_ROUNDS - done, 2), spare)
+        rounds = _ROUNDS // 2 if target.smooth and not _cheap(target) else _ROUNDS
+        return target, learner.trained(density, rng, count, max(rounds - done, 2), spare)
 
     def _independent(self, target: Target, learner: Learner, rng: np.random.Generator) -> Outcome:
         """If enough draws were asked for and they do not mix, they become more warm-up."""
         most = _MOST_THINNING if target.smooth else _MOST_NOISY_THINNING
-        wanted = _WANTED_IF_CHEAP if target.smooth and target.objective.steps < _CHEAP else _WANTED
+        wanted = _WANTED_IF_CHEAP if _cheap(target) else _WANTED
         awkward = target.smooth and len(learner.earlier) > 2 * _ROUNDS
         thinning = min(math.ceil(wanted / learner.efficiency) + _WARY * awkward, most)
         tries = 2 + target.smooth if self.chains * self.draws >= 4 * LEAST_ESS else 1
@@ -158,6 +159,10 @@ class Sampling:
         evidence = integral(target.weigh(points, rng)[0] - proposal.log_prob(points))
         name = "no-U-turn" if target.smooth else "random walk"
         return Outcome(target.objective, found, evidence, name)
+
+
+def _cheap(target: Target) -> bool:
+    return target.smooth and target.objective.steps < _CHEAP
 
 
 def _likely(learner: Learner, rng: np.random.Generator, count: int) -> Points:

@@ -1,0 +1,131 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, optimize, stats
+
+from smcjax.inference.checks.baselines import baseline_scores
+from smcjax.inference.checks.risk import coverage, mixture_risk
+from smcjax.io.calendar import steps_a_year
+from tests.exact import volatility_answer
+
+
+def simulated(length, drift=0.3):
+    rng, x = np.random.default_rng(0), [0.0]
+    for shock in 0.3 * rng.normal(size=length - 1):
+        x.append(0.95 * x[-1] + shock)
+    return drift + np.exp(np.array(x) / 2) * rng.normal(size=length)
+
+
+def run(cli, folder, returns, *options):
+    folder.mkdir()
+    prices = 100 * np.exp(np.append(0, returns).cumsum() / 100)
+    dates = pd.bdate_range("2000-01-03", periods=len(prices), name="Date")
+    pd.Series(prices, dates, name="Close").to_csv(folder / "prices.csv")
+    code, summary, errors = cli(
+        "backtest", folder / "prices.csv", *options, "--json", "--out", folder
+    )
+    assert code == 0, errors
+    return summary, pd.read_csv(folder / "backtest.csv")
+
+
+def test_no_forecast_sees_its_own_day_or_a_later_one(cli, tmp_path):
+    y, options = simulated(500), ("--train", 300, "--refit-every", 70, "--particles", 4000)
+    summary, table = run(cli, tmp_path / "a", y, *options)
+    risks = ["value_at_risk", "expected_shortfall"]
+    for day in (370, 400):  # the day of a refit, and one between two
+        other = np.append(y[:day], 3 * y[day:-20] - 2)
+        changed = run(cli, tmp_path / str(day), other, *options)[1]
+        known = day - 300 + 1
+        pd.testing.assert_frame_equal(
+            changed[risks][:known], table[risks][:known], check_exact=True
+        )
+        assert changed["value_at_risk"][known] != table["value_at_risk"][known]
+
+    np.testing.assert_allclose(table["observation"], y[300:], atol=1e-9)
+    assert summary["observations"] == 200 and len(summary["fits"]) == 3
+    assert summary["violations"] == np.sum(-table["observation"] > table["value_at_risk"])
+    fitted = summary["fits"][1]
+    assert fitted["mean"] == pytest.approx(y[:370].mean())
+    before, after = (
+        volatility_answer(**fitted["parameters"], y=y[:end] - fitted["mean"])[0]
+        for end in (370, 440)
+    )
+    assert table["log_score"][70:140].sum() == pytest.approx(after - before, abs=0.5)
+
+
+@pytest.mark.slow
+def test_violations_come_at_the_stated_rate(cli, tmp_path):
+    options = ("--train", 1024, "--refit-every", 10_000, "--level", 0.95, "--particles", 1000)
+    summary, table = run(cli, tmp_path / "a", simulated(9024, 0.05), *options)
+    assert abs(summary["violations"] - 400) < 4.5 * np.sqrt(400 * 0.95)
+    passed = table[table["violation"]]
+    excess = -passed["observation"] - passed["expected_shortfall"]
+    assert abs(excess.mean()) < 4.5 * excess.sem()
+    assert summary["log_score"] > max(summary["baselines"][name] for name in ("ewma", "garch"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--level", 99], "--level must be above 0.5"),
+        (["--train", 10**6], "--train must leave"),
+        (["--refit-every", 0], "--refit-every must be"),
+        (["--model", "langevin"], "forecasts returns"),
+    ],
+)
+def test_bad_options_are_named(cli, options, message):
+    code, _, errors = cli("backtest", *options)
+    assert code == 1 and message in errors
+
+
+@pytest.mark.parametrize("df", [np.inf, 4.0])
+def test_a_mixture_s_risks_match_quadrature(df):
+    scales, weights = np.array([0.5, 1.0, 3.0]), np.array([0.6, 0.3, 0.1])
+    law = stats.t(df, scale=scales)
+    risk = optimize.brentq(lambda v: weights @ law.sf(v) - 0.025, 0, 50)
+    shortfall = integrate.quad(lambda v: v * weights @ law.pdf(v), risk, np.inf)[0] / 0.025
+    found = mixture_risk(np.log(scales)[None], 2 * weights[None], df, 0.975)
+    np.testing.assert_allclose(found[:, 0], [risk, shortfall], rtol=1e-3)
+
+
+def test_coverage_tells_a_wrong_rate_from_clusters():
+    spread, bunched = np.arange(1000) % 50 == 7, np.isin(np.arange(1000), range(500, 510))
+    ratio = stats.binom.logpmf(20, 1000, 0.02) - stats.binom.logpmf(20, 1000, 0.01)
+    assert coverage(spread, 0.99).kupiec == pytest.approx(stats.chi2.sf(2 * ratio, 1))
+    pairs = stats.chi2_contingency([[988, 1], [1, 9]], False, "log-likelihood")
+    assert coverage(bunched, 0.99)[:2] == pytest.approx((1, pairs.pvalue), rel=1e-5, abs=0)
+    assert coverage(np.zeros(100, bool), 0.99).christoffersen == 1
+
+
+def test_the_garch_baseline_is_arch_s_own_forecast():
+    from arch import arch_model
+
+    y = simulated(600, 0.0)
+    fitted = arch_model(y, mean="Zero").fit(last_obs=500, disp="off")
+    variances = fitted.forecast(start=499).variance.to_numpy()[:-1, 0]
+    found = baseline_scores(y, slice(500, 600), 0.0)["garch"]
+    np.testing.assert_allclose(found, stats.norm.logpdf(y[500:], 0, variances**0.5), atol=2e-3)
+
+
+def test_a_year_follows_the_dates():
+    days = pd.bdate_range("2001", "2011")
+    found = [
+        steps_a_year(index)[0]
+        for index in (
+            days.delete(np.arange(0, len(days), 29)),
+            days[:500].append(days[-500:]),
+            pd.date_range("2001", "2003"),
+            pd.date_range("2001", "2011", freq="MS"),
+            pd.RangeIndex(50),
+        )
+    ]
+    assert found == [252, 260, 365, 12, 252]
+
+
+def test_a_forecast_s_risks_are_those_of_a_normal_law_at_a_constant_volatility(cli):
+    settings = ("--set", "mu=0", "--set", "phi=0", "--set", "sigma=1e-4", "--particles", 200)
+    summary = cli("filter", *settings, "--forecast", 4, "--level", 0.975, "--json")[1]
+    risk, last = stats.norm.ppf(0.975), {k: v[-1] for k, v in summary["forecast"].items()}
+    assert last["value_at_risk_97.5"] == pytest.approx(2 * risk, abs=0.17)
+    assert last["expected_shortfall_97.5"] == pytest.approx(80 * stats.norm.pdf(risk), abs=0.2)
+    assert last["annual_volatility"] == pytest.approx(summary["steps_a_year"] ** 0.5, rel=1e-3)
