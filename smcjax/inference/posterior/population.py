@@ -25,7 +25,7 @@ WINDOW = 64  # the most steps of which a run tells
 _MOST_MOVES = 12
 _STALE = 0.2  # the share of vectors that may stay where resampling left them
 _SLOW = 0.3  # an acceptance rate at which to look at the likelihood's noise
-_NOISY, _MOST_PARTICLES = 1.0, 16_384  # a variance at which to take more particles
+_NOISY, _MOST_PARTICLES = 1.0, 8192  # a variance at which to take more particles
 
 
 class Population(NamedTuple):

@@ -102,15 +102,16 @@ def _summarise(outcome: Outcome) -> Posterior:
     )
 
 
-def _warn_unless_mixed(result: Posterior) -> None:
+def _warn_unless_mixed(result: Posterior, sound: Array | bool) -> None:
     if is_traced(result.mixed) or result.mixed:
         return
     worst = max(np.nan_to_num(value, nan=np.inf).max() for value in result.r_hat.values())
     least = min(np.nan_to_num(n).min() for n in jax.tree.leaves((result.ess, result.tail_ess)))
+    cause = "" if is_traced(sound) or sound else ", and over 1% of NUTS's paths diverged"
     warnings.warn(
         f"the chains did not mix (R-hat up to {worst:.3f}, effective size down to {least:.0f}, "
-        f"{np.mean(np.asarray(result.acceptance_rate)):.0%} accepted); use more draws, a longer "
-        "warm-up or more particles",
+        f"{np.mean(np.asarray(result.acceptance_rate)):.0%} accepted{cause}); use more draws, "
+        "a longer warm-up or more particles",
         RuntimeWarning,
         stacklevel=4,
     )
@@ -168,5 +169,5 @@ def sample_posterior(
                 evidence=(evidence - mass.log_mass, float(np.hypot(error, mass.error)))
             )
         result = replace(_summarise(outcome), labels=labels_of(y))
-    _warn_unless_mixed(result)
+    _warn_unless_mixed(result, outcome.chains.sound)
     return result

@@ -107,9 +107,9 @@ class Sampling:
         learner = Learner.of(proposal)
         while not learner.arrived and len(learner.earlier) < _MOST_CLIMBING:
             learner = learner.trained(density, rng, count, 1)
-        done = len(learner.earlier)
+        done, likely = len(learner.earlier), _likely(learner, rng, BATCH)
         for _ in range(3 * (self.asked is None)):
-            before, target = target, target.economised(_likely(learner, rng, BATCH), rng)
+            before, target = target, target.economised(likely, rng)
             if target is before:
                 break
             learner = Learner.of(learner.proposal)
