@@ -10,6 +10,7 @@ import pandas as pd
 from smcjax.cli import terminal
 from smcjax.cli.options import Input, Output, Ticks
 from smcjax.io import example, read_series, writer
+from smcjax.io.reading.period import between
 from smcjax.io.returns import elapsed, raw_returns, time_label, to_returns, warn_of_doubts
 
 
@@ -83,9 +84,11 @@ def read(file: Path | None, source: Input, price: str | None = None) -> tuple[pd
     if every > 1 and source.returns:
         raise ValueError("--every thins prices; thinning --returns would drop part of each move")
     if file is None:
-        if source != Input(every=every) or price is not None:
-            raise ValueError("the input options need a FILE; the example data takes none")
-        series, origin = example.example_series(), example.CREDIT
+        if source != Input(every=every, start=source.start, end=source.end) or price is not None:
+            raise ValueError(
+                "the input options need a FILE; the example data takes --from, --to and --every"
+            )
+        series, origin = between(example.example_series(), source.start, source.end), example.CREDIT
     else:
         options = dataclasses.asdict(source)
         del options["returns"], options["every"]
@@ -93,6 +96,8 @@ def read(file: Path | None, source: Input, price: str | None = None) -> tuple[pd
             read_series(file, price=price, **options),
             "standard input" if str(file) == "-" else file.name,
         )
+    if source.symbol is not None:
+        origin = f"{origin}, {source.symbol}"
     if every > 1:
         series, origin = series.dropna().iloc[::every], f"{origin}, 1 in {every}"
     return series, origin

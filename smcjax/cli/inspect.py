@@ -5,7 +5,7 @@ from pathlib import Path
 from smcjax.cli.data import read, report
 from smcjax.cli.options import Input, Output
 from smcjax.io import writer
-from smcjax.io.returns import time_label, warn_of_doubts
+from smcjax.io.returns import time_label, warn_of_doubts, warn_of_gaps
 
 
 def run(file: Path, source: Input, output: Output) -> None:
@@ -13,6 +13,8 @@ def run(file: Path, source: Input, output: Output) -> None:
         writer.claim(output.out, ["inspect.csv", "inspect.json"], [file])
     series, _ = read(file, source)
     warn_of_doubts(series, source.returns)
+    if not source.returns:
+        warn_of_gaps(series)
     present = series.dropna()
     summary = {
         "values": len(present),

@@ -41,6 +41,12 @@ class Input:
         The character between cells, or tab or space.
     encoding
         The file's text encoding, such as cp1250.
+    symbol
+        The ticker to take from a file that holds several.
+    start
+        The first year, month, day or time to keep, such as 2020 or 2020-03-02.
+    end
+        The last one to keep, all of it.
     returns
         The values are returns already, not prices.
     every
@@ -53,6 +59,9 @@ class Input:
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     delimiter: str | None = None
     encoding: str | None = None
+    symbol: str | None = None
+    start: Annotated[str | None, Parameter(name="--from")] = None
+    end: Annotated[str | None, Parameter(name="--to")] = None
     returns: bool = False
     every: int = 1
 

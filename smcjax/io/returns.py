@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_GAP_DAYS = 300
+
 
 def time_label(time: Any) -> str:
     """A time as JSON and messages give it: ISO 8601, or the plain number."""
@@ -23,8 +25,45 @@ def elapsed(series: pd.Series) -> np.ndarray:
     )
 
 
-def _percent_log_returns(prices: pd.Series) -> pd.Series:
-    return 100 * np.log(prices).diff().iloc[1:]
+def times_listed(times: Any) -> str:
+    more = f" and {len(times) - 6} more" if len(times) > 6 else ""
+    return ", ".join(map(time_label, times[:6])) + more
+
+
+def years_apart(series: pd.Series) -> np.ndarray:
+    """For each step from one value to the next, whether it is a gap of about a year or more.
+
+    It must also be several times the steps around it, so that yearly values have none.
+    """
+    times = series.index[series.notna().to_numpy()]
+    if isinstance(times, pd.DatetimeIndex):
+        days = np.diff(times.values) / np.timedelta64(1, "D")
+    elif times.dtype.kind in "iu" and len(times):
+        years = times.min() >= 1000 and times.max() <= 2200
+        counted = (np.diff(series.index) == 1).all()  # rows, taken for days
+        days = np.diff(times) * (365 if years else int(counted))
+    else:
+        return np.zeros(max(len(times) - 1, 0), bool)
+    gaps = days > _GAP_DAYS
+    for at in np.flatnonzero(gaps):
+        sides = [side for side in (days[max(at - 5, 0) : at], days[at + 1 : at + 6]) if len(side)]
+        sides = [side for side in sides if len(side) > 2] or sides
+        gaps[at] = bool(sides) and days[at] > 3.5 * max(map(np.median, sides))
+    return gaps
+
+
+def warn_of_gaps(series: pd.Series) -> None:
+    if (gaps := np.flatnonzero(years_apart(series))).size:
+        times = series.dropna().index
+        spans = [f"from {time_label(times[at])} to {time_label(times[at + 1])}" for at in gaps]
+        warnings.warn(
+            f"a gap in the prices {times_listed(spans)}; the return across it counts as missing",
+            stacklevel=3,
+        )
+
+
+def _percent_log_returns(series: pd.Series) -> pd.Series:
+    return 100 * np.log(series.dropna()).diff().iloc[1:].mask(years_apart(series))
 
 
 def _doubts_about_returns(returns: pd.Series) -> list[str]:
@@ -42,17 +81,15 @@ def _doubts_about_returns(returns: pd.Series) -> list[str]:
             .rolling(41, center=True, min_periods=5)
             .median()
         )
-        limit = np.maximum(7 * usual.to_numpy(), 9 * usual.median())
+        limit = np.maximum(7 * usual.to_numpy(), 9 * usual.median() if usual.count() else np.inf)
         large = np.abs(values[:-1]) > limit[:-1]
         spikes = returns.index[:-1][
             large & (np.abs(values[:-1] + values[1:]) < 0.2 * np.abs(values[:-1]))
         ]
         if len(spikes):
-            listed = ", ".join(map(time_label, spikes[:6])) + (
-                f" and {len(spikes) - 6} more" if len(spikes) > 6 else ""
-            )
             doubts.append(
-                f"a spike that reverses at the next step, perhaps a feed error, at {listed}"
+                "a spike that reverses at the next step, perhaps a feed error, at "
+                + times_listed(spikes)
             )
     return doubts
 
@@ -72,7 +109,8 @@ def warn_of_doubts(series: pd.Series, already_returns: bool) -> None:
             )
         doubts += _doubts_about_returns(present)
     else:
-        doubts += _doubts_about_returns(_percent_log_returns(present)) if values.min() > 0 else []
+        if values.min() > 0:
+            doubts += _doubts_about_returns(_percent_log_returns(series).dropna())
         if roughness > 0.7 and not doubts:
             doubts.append("the values look like returns, not prices; if so, pass --returns")
     for doubt in doubts:
@@ -82,8 +120,9 @@ def warn_of_doubts(series: pd.Series, already_returns: bool) -> None:
 def raw_returns(series: pd.Series, already: bool) -> pd.Series:
     """Percent log returns.
 
-    A time with no price had no trading, so the next return spans it. A missing return,
-    when the values are returns `already`, stays a missing observation.
+    A time with no price had no trading, so the next return spans it; but the return across
+    a gap of years is missing, with a warning. A missing return, when the values are returns
+    `already`, stays a missing observation.
     """
     if not already:
         prices = series.dropna()
@@ -93,7 +132,8 @@ def raw_returns(series: pd.Series, already: bool) -> pd.Series:
                 f"the price at {time_label(bad.index[0])} is {bad.iloc[0]:g}, and a log return "
                 "needs a positive one; if the values are returns already, pass --returns"
             )
-        series = _percent_log_returns(prices)
+        warn_of_gaps(series)
+        series = _percent_log_returns(series)
     if series.count() < 2:
         raise ValueError(f"too few values: at least 2 returns are needed, found {series.count()}")
     return series

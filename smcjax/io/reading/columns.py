@@ -2,10 +2,22 @@
 
 import numpy as np
 
-from smcjax.io.reading.headings import AMOUNT, ASK, BID, DATE, names_time, value_rank, words_of
+from smcjax.io.reading import unheaded
+from smcjax.io.reading.headings import (
+    AMOUNT,
+    ASK,
+    BID,
+    DATE,
+    is_bare_close,
+    names_adjusted,
+    names_symbol,
+    names_time,
+    value_rank,
+    words_of,
+)
 from smcjax.io.reading.layout import Layout
-from smcjax.io.reading.numbers import to_number
-from smcjax.io.reading.times import fold
+from smcjax.io.reading.numbers import stand_ins
+from smcjax.io.reading.times import are_months, fold
 
 
 def heading(layout: Layout, index: int) -> str:
@@ -17,9 +29,13 @@ def heading(layout: Layout, index: int) -> str:
     return " ".join(row[index] for row in rows if row[index])
 
 
+def listed(names: list[str]) -> str:
+    shown = ", ".join(repr(name[:40]) for name in names[:12])
+    return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
 def _listed(layout: Layout, indices: list[int]) -> str:
-    names = [repr(heading(layout, k)[:40]) for k in indices]
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    return listed([heading(layout, k) for k in indices])
 
 
 def find(layout: Layout, name: str, option: str) -> int:
@@ -29,6 +45,7 @@ def find(layout: Layout, name: str, option: str) -> int:
     for same in (str.strip, fold):
         found = [k for k in everything if same(name) in map(same, labels[k])]
         if len(found) > 1:
+            found = [k for k in found if layout.kinds[k] == "number"] or found
             best = max(value_rank(heading(layout, k)) for k in found)
             found = [k for k in found if value_rank(heading(layout, k)) == best]
         if len(found) > 1:
@@ -40,25 +57,6 @@ def find(layout: Layout, name: str, option: str) -> int:
     if name.isdecimal() and int(name) - 1 in everything:
         return int(name) - 1
     raise ValueError(f"{option}: no column {name!r}; it has {_listed(layout, everything)}")
-
-
-def _numbers(layout: Layout, index: int) -> np.ndarray:
-    cells = [row[index] if index < len(row) else "" for row in layout.sample]
-    return np.array(
-        [
-            to_number(cell, ".") if "," not in cell or "." in cell else to_number(cell, ",")
-            for cell in cells
-        ],
-        float,
-    )
-
-
-def _counts_up(layout: Layout, index: int) -> bool:
-    """Whether an unheaded column could be years, row numbers or epoch times."""
-    values = _numbers(layout, index)
-    steps = np.diff(values)
-    steady = len(steps) > 0 and ((steps >= 0).all() or (steps <= 0).all())
-    return bool(steady and ((values >= 1e8).all() or ((values % 1 == 0).all() and steps.all())))
 
 
 def time_columns(layout: Layout, name: str | None, value: int | None) -> list[int]:
@@ -83,9 +81,13 @@ def time_columns(layout: Layout, name: str | None, value: int | None) -> list[in
                 (k for k in numeric if names_time(titles[k])),
                 key=lambda k: "index" in fold(titles[k]),
             )
-            candidates += (
-                [0] if kinds[0] == "number" and not titles[0] and _counts_up(layout, 0) else []
-            )
+            candidates += [
+                k for k in numeric if not value_rank(titles[k]) and are_months(layout.numbers(k))
+            ]
+            bare = [k for k in numeric if not titles[k]]
+            if not candidates and (epoch := unheaded.epoch_column(layout, bare)) is not None:
+                candidates.append(epoch)
+            candidates += [0] if 0 in bare and unheaded.counts_up(layout.numbers(0)) else []
         unread = [k for k, kind in enumerate(kinds) if kind == "text" and names_time(titles[k])]
         unread += (
             [0] if kinds[0] == "text" and sum(map(str.isdigit, layout.column(0)[0])) > 3 else []
@@ -106,25 +108,16 @@ def time_columns(layout: Layout, name: str | None, value: int | None) -> list[in
     return [first]
 
 
-def _is_quote(layout: Layout, numeric: list[int], times: list[int]) -> bool:
-    """Whether unheaded intraday columns are a bid and an ask, and not open, high and low."""
-    if layout.headings or not times or (len(times) == 1 and len(layout.column(times[0])[0]) < 12):
-        return False
-    bid, *rest = (_numbers(layout, k) for k in numeric[:3])
-    gaps = [np.nanmedian(np.abs(other - bid)) / np.nanmedian(bid) for other in rest]
-    return bool(gaps[0] < 0.02 and min(gaps[1:], default=1) > 0.3 and np.mean(rest[0] >= bid) > 0.9)
-
-
 def quote_columns(layout: Layout, times: list[int], price: str) -> list[int]:
     """The column of the bid or of the ask, or for the mid both."""
     numeric = [k for k, kind in enumerate(layout.kinds) if kind == "number" and k not in times]
-    unheaded, found = len(numeric) > 1 and _is_quote(layout, numeric, times), []
+    sides, found = [] if layout.headings else unheaded.tick_prices(layout, numeric, times), []
     for place, (side, words) in enumerate({"bid": BID, "ask": ASK}.items()):
         if price not in (side, "mid"):
             continue
         named = {k: words_of(heading(layout, k)) for k in numeric}
         fitting = [k for k in numeric if named[k] & words and not named[k] & AMOUNT]
-        fitting = [numeric[place]] if unheaded else fitting
+        fitting = [sides[place]] if len(sides) == 2 else fitting
         fitting = [k for k in fitting if "close" in named[k]] or fitting
         if len(fitting) != 1:
             raise ValueError(
@@ -135,29 +128,49 @@ def quote_columns(layout: Layout, times: list[int], price: str) -> list[int]:
     return found
 
 
+def _is_unused(layout: Layout, index: int) -> bool:
+    """Whether a column is mostly zeros or stand-ins, as the last trade is in a file of quotes."""
+    values = layout.numbers(index)
+    values = values[~np.isnan(values)]
+    return len(values) > 0 and np.mean((values == 0) | stand_ins(values)) > 0.5
+
+
+def adjusted_columns(layout: Layout, value: int) -> list[int]:
+    """The columns that may hold these prices adjusted for splits."""
+    if names_adjusted(heading(layout, value)) or not value_rank(heading(layout, value)):
+        return []
+    numeric = [k for k, kind in enumerate(layout.kinds) if kind == "number"]
+    found = [k for k in numeric if names_adjusted(heading(layout, k))]
+    return [k for k in found if value_rank(heading(layout, k))] or found
+
+
 def value_column(layout: Layout, times: list[int]) -> int:
     """The close where evident, the first quote of a tick file, or the only numeric column."""
     others = [k for k in range(len(layout.kinds)) if k not in times]
     ranks = {k: value_rank(layout.headings[0][k]) if layout.headings else 0 for k in others}
     numeric = [k for k in others if layout.kinds[k] == "number"]
+    if not layout.headings and len(numeric) > 1:
+        if (close := unheaded.bar_close(layout, numeric, times)) is not None:
+            return close
+        if prices := unheaded.tick_prices(layout, numeric, times):
+            return prices[0]
+    if any(ranks[k] and not _is_unused(layout, k) for k in numeric):
+        ranks = {k: rank and rank * (not _is_unused(layout, k)) for k, rank in ranks.items()}
     if any(ranks.values()):
         usable = [k for k in others if ranks[k] >= 3 or k in numeric] or others
         if any(ranks[k] for k in usable):
             numeric = [k for k in usable if ranks[k] == max(ranks[j] for j in usable)]
     if len(numeric) > 1:
-        unheaded_count = (
-            [0]
-            if layout.kinds[0] == "number"
-            and heading(layout, 0) == "column 1"
-            and _counts_up(layout, 0)
-            else []
-        )
+        titles = {k: heading(layout, k) for k in numeric}
+        counter = titles.get(0) == "column 1" and unheaded.counts_up(layout.numbers(0))
         numeric = [
             k
-            for k in numeric
-            if k not in unheaded_count and not words_of(heading(layout, k)) & AMOUNT
+            for k, title in titles.items()
+            if not (k == 0 and counter) and not words_of(title) & AMOUNT and not names_symbol(title)
         ] or numeric
-    if len(numeric) == 1 or (numeric and _is_quote(layout, numeric, times)):
+        numeric = [k for k in numeric if is_bare_close(titles[k])] or numeric
+        numeric = [k for k in numeric if layout.numbers(k).any()] or numeric
+    if len(numeric) == 1:
         return numeric[0]
     if numeric:
         raise ValueError(

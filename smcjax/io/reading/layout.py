@@ -4,27 +4,30 @@ Only the ends of the text are examined here; pandas reads the rest.
 """
 
 import collections
-import csv
 import dataclasses
 import io
 import itertools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+import numpy as np
 import pandas as pd
 
+from smcjax.io.reading.cells import Row, cells_of, kind_of
 from smcjax.io.reading.headings import names_time, value_rank
-from smcjax.io.reading.numbers import is_missing, is_number
+from smcjax.io.reading.numbers import is_missing, is_number, to_number
+from smcjax.io.reading.sections import one_table
 from smcjax.io.reading.times import time_kind
 
 _HEAD, _TAIL = 300, 60  # lines
+_CHUNK = 2**15  # rows
 _MONTH = rb"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WORD_OR_DATE = rb"\d\d? %b,? \d{4}|%b \d\d?,? \d{4}|\S+" % (_MONTH, _MONTH)
 _SPACED_CELL = re.compile(
     rb'"[^"\n]*"|(?i:adj) \S+|(?:%b)(?: \d\d?:\d\d\S*(?: [AP]M)?)?' % _WORD_OR_DATE
 )
-Row = list[str]
+Quick = Callable[[pd.Series], np.ndarray | pd.Index | None]
 
 
 @dataclasses.dataclass
@@ -35,58 +38,73 @@ class Layout:
     kinds: list[str]
     headings: list[Row]  # the main one first
     sample: list[Row]
-    body: bytes
+    body: memoryview
     first_line: int
 
     def column(self, index: int) -> list[str]:
-        return [row[index] for row in self.sample if index < len(row)]
+        return [row[index] for row in self.sample]
 
-    def read(self, columns: list[int]) -> pd.DataFrame:
-        """These columns as text, indexed by line, without the rows where all are empty."""
+    def numbers(self, index: int) -> np.ndarray:
+        """The sample's values in this column, roughly, with NaN for what is no number."""
+        cells = self.column(index)
+        commas = any(to_number(c, ".") is None and to_number(c, ",") is not None for c in cells)
+        return np.array([to_number(cell, "," if commas else ".") for cell in cells], float)
+
+    def _chunks(self, columns: list[int], further: list[int]) -> Iterator[pd.DataFrame]:
         width, body = len(self.kinds), self.body
-        if width == 1:
-            body = re.sub(rb'(?m)^""$', b"NA", body)  # how an empty cell differs from an empty row
+        if width == 1:  # how an empty cell differs from an empty row
+            body = memoryview(re.sub(rb'(?m)^""$', b"NA", body))
         top = self.delimiter.join(map(str, range(width + 1))).encode() + b"\n"
+        for chunk in pd.read_csv(
+            io.BytesIO(top + body),
+            sep=self.delimiter,
+            usecols=[*columns, *further, width],
+            index_col=False,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=self.delimiter != "\t",
+            chunksize=_CHUNK,
+        ):
+            table = chunk.rename(columns=int).set_axis(chunk.index + self.first_line)
+            for line, cell in table[width][table[width].to_numpy() != ""].items():
+                if cell.strip():
+                    raise ValueError(
+                        f"line {line} has more than the table's {width} cells; quote any number "
+                        "that holds a comma, or give --delimiter"
+                    )
+            first = table[columns[0]]
+            if (first.to_numpy() < "$").any():  # empty cells, blanks and "#" all sort before it
+                filled = table[columns].map(str.strip).ne("").any(axis=1)
+                table = table[filled & ~first.str.match(r"#(?!N)")]
+            yield table[columns + further]
+
+    def read(self, columns: list[int], further: list[int], quick: dict[int, Quick]) -> pd.DataFrame:
+        """Both sets of columns as text, indexed by line, but no row where `columns` are empty.
+
+        A column comes parsed instead if its function in `quick` can parse all of it. That is done
+        a chunk at a time, because millions of strings held at once make each one slower.
+        """
+        parts: list[pd.DataFrame] = []
         try:
-            table = pd.read_csv(
-                io.BytesIO(top + body),
-                sep=self.delimiter,
-                usecols=[*columns, width],
-                index_col=False,
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=self.delimiter != "\t",
-            )
+            for table in self._chunks(columns, further):
+                parsed = {k: parse(table[k]) for k, parse in quick.items()}
+                good = {
+                    k: quick[k]
+                    for k, cells in parsed.items()
+                    if cells is not None and (not parts or cells.dtype == parts[0][k].dtype)
+                }
+                if parts and len(good) < len(quick):
+                    parts.clear()
+                    return self.read(columns, further, good)
+                quick = good
+                cells = {k: parsed[k] if k in quick else table[k] for k in table}
+                parts.append(pd.DataFrame(cells, table.index))
         except pd.errors.ParserError as error:
             raise ValueError(
                 f"the rows from line {self.first_line} on are not a table: {error}"
             ) from None
-        table = table.rename(columns=int).set_axis(table.index + self.first_line)
-        extra = [line for line, cell in table[width][table[width] != ""].items() if cell.strip()]
-        if extra:
-            raise ValueError(
-                f"line {extra[0]} has more than the table's {width} cells; quote any number "
-                "that holds a comma, or give --delimiter"
-            )
-        table = table[columns]
-        first = table[columns[0]]
-        if (first < "$").any():  # empty cells, blanks and "#" all sort before it
-            table = table[table.map(str.strip).ne("").any(axis=1) & ~first.str.match(r"#(?!N)")]
-        return table
-
-
-def _kind(cell: str) -> str:
-    if is_missing(cell):
-        return "missing"
-    return time_kind(cell[:80]) or ("number" if is_number(cell[:80]) else "text")
-
-
-def _cells(line: str, delimiter: str) -> Row:
-    row = next(
-        csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=delimiter != "\t"), []
-    )
-    return [cell.strip() for cell in row]
+        return pd.concat([part for part in parts if len(part)] or parts)
 
 
 def _ends(text: bytes) -> tuple[list[str], list[str]]:
@@ -102,22 +120,24 @@ def _spaced(line: str) -> Row:
     return [cell.decode(errors="replace") for cell in _SPACED_CELL.findall(line.encode())]
 
 
+def _is_numeric(line: str) -> bool:
+    """Titles and footers are mostly letters, and rows mostly digits."""
+    return 2 * sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
+
+
 def _delimiter(head: list[str]) -> str:
     """The mark between cells: " " for any white space, and "\\x1f" if there is one column."""
     lines = [line.strip(" ") for line in head if line.strip()]
-    # Titles and footers are mostly letters, and rows mostly digits.
-    rows = [
-        line for line in lines if 2 * sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
-    ] or lines
+    rows = list(filter(_is_numeric, lines)) or lines
 
     def most(test: Callable[[str], object]) -> bool:
         return 2 * sum(bool(test(line)) for line in rows) > len(rows)
 
     for mark in ";\t|":
-        if 2 * sum(len(_cells(line, mark)) > 1 for line in rows) > len(rows):
+        if 2 * sum(len(cells_of(line, mark)) > 1 for line in rows) > len(rows):
             return mark
     above = lines[: lines.index(rows[0])][-1:]
-    headed = bool(above) and len(_cells(above[0], ",")) > 1
+    headed = bool(above) and len(cells_of(above[0], ",")) > 1
     if most(lambda line: is_number(line.strip('"'))) and not headed:
         # "1871,1120" is a year and a value only if the first parts count steadily.
         firsts = [line.partition(",")[0] for line in rows]
@@ -126,14 +146,14 @@ def _delimiter(head: list[str]) -> str:
         }
         counting = len(steps) > 0 and (min(steps) > 0 or max(steps) < 0) and not above
         return "," if counting and most(lambda line: "," in line) else "\x1f"
-    commas = most(lambda line: len(_cells(line, ",")) > 1)
+    commas = most(lambda line: len(cells_of(line, ",")) > 1)
     split_by_space = most(
-        lambda line: " " in line and all(_kind(cell) != "text" for cell in _spaced(line))
+        lambda line: " " in line and all(kind_of(cell) != "text" for cell in _spaced(line))
     )
     return (
         ","
         if commas
-        and (headed or not split_by_space or most(lambda line: time_kind(_cells(line, ",")[0])))
+        and (headed or not split_by_space or most(lambda line: time_kind(cells_of(line, ",")[0])))
         else " "
     )
 
@@ -143,7 +163,7 @@ def _tabulate(text: bytes, head: list[str]) -> bytes:
     rows = [line.strip() for line in head if re.search(r"\d", line)]
     aligned = len({len(re.split(r"\s{2,}", line)) for line in rows[len(rows) // 4 :][:20]}) == 1
     loose = aligned and all(
-        _kind(cell) != "text" for cell in re.split(r"\s{2,}", rows[len(rows) // 2])
+        kind_of(cell) != "text" for cell in re.split(r"\s{2,}", rows[len(rows) // 2])
     )
     lines = text.split(b"\n")
     if loose:
@@ -152,7 +172,7 @@ def _tabulate(text: bytes, head: list[str]) -> bytes:
 
 
 def _column_kinds(rows: list[Row]) -> list[str]:
-    typed = [[_kind(cell) for cell in row] for row in rows]
+    typed = [[kind_of(cell) for cell in row] for row in rows]
     typed = [row for row in typed if {"date", "clock", "number"} & set(row)]
     if not typed:
         raise ValueError("too few values: it holds no rows of numbers")
@@ -173,6 +193,12 @@ def _column_kinds(rows: list[Row]) -> list[str]:
 def _main_heading_first(above: list[Row], kinds: list[str], key: int) -> list[Row]:
     """The rows above the data that name its columns, best first."""
     wanted = [k for k, kind in enumerate(kinds) if kind == "number"] or [key]
+    for place in range(len(above) - 1, 0, -1):  # a whole heading owes nothing to earlier sections
+        row = above[place] + [""] * len(kinds)
+        if names_time(row[key]) and all(row[k] for k in wanted):
+            if sum(map(bool, above[place - 1])) < 2 and (place < 2 or not all(map(any, above))):
+                above = above[place:]
+            break
     rows = [
         row
         for row in above
@@ -190,23 +216,27 @@ def _main_heading_first(above: list[Row], kinds: list[str], key: int) -> list[Ro
     return [rows[place] for place in sorted(range(len(rows)), key=merit, reverse=True)]
 
 
-def find_layout(text: bytes, delimiter: str | None) -> Layout:
+def find_layout(text: bytes, delimiter: str | None, column: str | None) -> Layout:
+    """The layout of the text's table; `column` helps to choose among several."""
     text = text.rstrip()
     if not text:
         raise ValueError("too few values: it is empty")
     head, tail = _ends(text)
+    if sum(map(_is_numeric, head)) < len(head) / 10 and len(head) == _HEAD:
+        head = head + tail  # the table starts further down
     delimiter = delimiter or _delimiter(head)
     if spaced := delimiter == " ":
         text, delimiter = _tabulate(text, head), "\t"
-        head, tail = _ends(text)
-    rows, last_rows = ([_cells(line, delimiter) for line in lines] for lines in (head, tail))
+    text, skipped = one_table(text, delimiter, column)
+    head, tail = _ends(text)
+    rows, last_rows = ([cells_of(line, delimiter) for line in lines] for lines in (head, tail))
     kinds = _column_kinds(rows + last_rows[: -5 if len(head) == _HEAD else 0])
     key = next((kinds.index(kind) for kind in ("date", "clock", "number") if kind in kinds), 0)
 
     def is_data(row: Row) -> bool:
         """Damaged rows count too, so that they are refused and not passed over."""
         cell = row[key] if key < len(row) else ""
-        if _kind(cell) in (kinds[key], "date") or (
+        if kind_of(cell) in (kinds[key], "date") or (
             cell and is_missing(cell) and kinds[key] == "number"
         ):
             return True
@@ -230,7 +260,12 @@ def find_layout(text: bytes, delimiter: str | None) -> Layout:
     footer = next((k for k, row in enumerate(reversed(last_rows)) if is_data(row)), 0)
     if footer and len(kinds) == 1:
         warnings.warn(f"took the last line, {tail[-1].strip()[:40]!r}, for a footer", stacklevel=2)
-    body = text.split(b"\n", start)[-1].rsplit(b"\n", footer)[0]
+    begin, end = 0, len(text)
+    for _ in range(start):
+        begin = text.index(b"\n", begin) + 1
+    for _ in range(footer):
+        end = text.rindex(b"\n", 0, end)
+    body = memoryview(text)[begin:end]
 
     headings = _main_heading_first(rows[:start], kinds, key)
     used = max((k + 1 for k, kind in enumerate(kinds) if kind != "missing"), default=1)
@@ -251,6 +286,7 @@ def find_layout(text: bytes, delimiter: str | None) -> Layout:
         )
     kinds += ["missing"] * (len(headings[0]) - len(kinds) if headings else 0)
     headings = [row + [""] * (len(kinds) - len(row)) for row in headings]
-    return Layout(
-        delimiter, kinds, headings, [row for row in rows[start:] if is_data(row)], body, start + 1
-    )
+    if text.count(b"\n", 0, 2**22) >= _HEAD + _TAIL:
+        rows += last_rows
+    sample = [row + [""] * (len(kinds) - len(row)) for row in rows[start:] if is_data(row)]
+    return Layout(delimiter, kinds, headings, sample, body, skipped + start + 1)

@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+import warnings
 from typing import Any
 
 import numpy as np
@@ -53,9 +54,11 @@ _DATES = [
     ("dmy", rf"(\d\d?)(?:st|nd|rd|th|\.)?[-/ ]*(?:de )?{_WORD}[-/ ,]*(?:de )?(\d{{4}}|\d\d)"),
     ("mdy", rf"{_WORD}[-/ ]*(\d\d?)(?:st|nd|rd|th)?[-/ ,]+(\d{{4}}|\d\d)"),
     ("ymd", rf"(\d{{4}})[-/ ]{_WORD}[-/ ](\d\d?)"),
-    ("ym", r"(\d{4})[-/m](0[1-9]|1[0-2])"),
+    ("ym", r"(\d{4})(?:[-/:]| ?m|-m)(0?[1-9]|1[0-2])"),
+    ("ym", rf"(\d{{4}})[-/ ]?{_WORD}"),
     ("my", rf"{_WORD}[-/ ]+(\d{{4}})"),
-    ("my", r"(\d\d?)/(\d{4})"),
+    ("my", r"(\d\d?)[-/](\d{4})"),
+    ("qy", r"q([1-4])[-/ ]?(\d{4})"),
     ("yq", r"(\d{4})[- ]?q([1-4])"),
 ]
 _DATE_PATTERNS = [
@@ -125,16 +128,39 @@ def time_kind(cell: str) -> str | None:
 def _from_iso(texts: Any) -> pd.DatetimeIndex:
     """NaT where a text is no time. Mixed offsets, as around daylight saving, go to UTC."""
     try:
-        return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", errors="coerce"))
-    except ValueError:
+        with warnings.catch_warnings():  # pandas 2 warns of mixed offsets, where 3 raises
+            warnings.filterwarnings("error", ".*mixed time zones", FutureWarning)
+            return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", errors="coerce"))
+    except (ValueError, FutureWarning):
         zoned = pd.Series(texts, dtype=object).str.contains(r":\d\d[\d.]*\s*(?:Z|[-+]\d)", na=False)
         return pd.DatetimeIndex(
             pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
         ).where(zoned)
 
 
+def plain_times(cells: pd.Series) -> pd.DatetimeIndex | None:
+    """The times, if all are ISO 8601."""
+    if not all(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in cells.iloc[:: len(cells) // 50 + 1]):
+        return None
+    times = _from_iso(cells.to_numpy())
+    return None if times.hasnans else times
+
+
 def _ordered(times: pd.Index) -> bool:
     return times.is_monotonic_increasing or times.is_monotonic_decreasing
+
+
+def _evenly_spaced(days: dict[str, pd.DatetimeIndex]) -> list[str]:
+    """The one order that gives even steps of months where the rest give bunches; or them all."""
+    steps = {
+        order: np.diff(np.unique(found.to_numpy().astype("M8[D]"))).astype(int)
+        for order, found in days.items()
+    }
+    if min(map(len, steps.values())) < 4:
+        return list(days)
+    left = [order for order, step in steps.items() if step.max() < 20 * np.median(step)]
+    even = len(left) == 1 and np.median(steps[left[0]]) >= 28
+    return left if even else list(days)
 
 
 def _from_written(cells: pd.Series, date_order: str | None) -> pd.Index:
@@ -157,6 +183,8 @@ def _from_written(cells: pd.Series, date_order: str | None) -> pd.Index:
         and (_ordered(days[possible[0]]) or not _ordered(days["ymd"]))
     ):
         possible.remove("ymd")
+    if not fewest and len(possible) > 1:
+        possible = _evenly_spaced({order: days[order] for order in possible})
     if not fewest and any(options[order] != options[possible[0]] for order in possible):
         raise ValueError(
             f"line {cells.index[0]}: nothing in the file tells the day from the month in dates "
@@ -168,15 +196,57 @@ def _from_written(cells: pd.Series, date_order: str | None) -> pd.Index:
     )
 
 
-def _from_numbers(numbers: pd.Series, dated: bool) -> pd.Index:
-    """Epoch times by their size, spreadsheet days under a date's heading, or plain numbers."""
+def epoch_seconds(values: np.ndarray) -> float | None:
+    """The typical value in seconds, if these could be epoch times in s, ms, µs or ns."""
+    typical = float(np.median(np.abs(values))) if len(values) else np.nan
+    if not 1e8 <= typical < 1e20:
+        return None
+    seconds = typical / 1000 ** ((int(np.log10(typical)) - 8) // 3)
+    return seconds if seconds < (_LATEST_YEAR + 20 - 1970) * 365.25 * 86400 else None
+
+
+def _are_periods(values: np.ndarray, base: int, most: int) -> bool:
+    """Whether each is a year times `base`, plus a number from 1 to `most`."""
+    if not (len(values) > 1 and 1600 * base < values.min() < values.max() < 2200 * base):
+        return False
+    return bool(np.isin(values % base, np.arange(1, most + 1)).all())
+
+
+def are_months(values: np.ndarray) -> bool:
+    """Whether all are like 200901."""
+    return _are_periods(values, 100, 12)
+
+
+def _from_periods(values: np.ndarray) -> pd.DatetimeIndex | None:
+    """Months written as 200901 or 2009.01, and quarters as 20091."""
+    if not 1600 < values[0] < 220_000:
+        return None
+    hundredfold = np.round(100.0 * values, 6)
+    for numbers, base, most in ((values, 100, 12), (hundredfold, 100, 12), (values, 10, 4)):
+        if _are_periods(numbers, base, most) and (base == 100 or len(values) > 4):
+            year, part = np.divmod(numbers.astype(int), base)
+            months = 12 * (year - 1970) + (part - 1) * (12 // most)
+            return pd.DatetimeIndex(months.astype("M8[M]").astype("M8[s]"))
+    return None
+
+
+def _from_numbers(numbers: pd.Series, dated: bool, date_order: str | None) -> pd.Index:
+    """Months, epoch times by their size, days under a date's heading, or plain numbers."""
+    if numbers.hasnans:
+        return pd.Index(numbers.to_numpy())
+    if (periods := _from_periods(numbers.to_numpy())) is not None:
+        return periods
     typical = numbers.abs().median()
-    if typical >= 1e8:
+    if epoch_seconds(numbers.to_numpy()) is not None:
         unit: Any = (
             "s" if typical < 1e11 else "ms" if typical < 1e14 else "us" if typical < 1e17 else "ns"
         )
         times = pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, utc=True, errors="coerce"))
         return times if numbers.dtype.kind == "i" else times.round("us")
+    if (date_order or dated) and numbers.dtype.kind == "i" and 80_000 <= typical < 1e6:
+        written = numbers.map(lambda n: f"{n // 10_000:02}/{n // 100 % 100:02}/{n % 100:02}")
+        if not (days := _from_written(written, date_order)).hasnans:
+            return days
     if dated and 10_000 < typical < 80_000:
         return pd.DatetimeIndex(pd.to_datetime(numbers, unit="D", origin="1899-12-30")).round("ms")
     return pd.Index(numbers.to_numpy())
@@ -186,13 +256,11 @@ def parse_times(cells: pd.Series, date_order: str | None, dated: bool) -> pd.Ind
     """Times of cells indexed by line. `dated` says that the heading speaks of a date."""
     sample = cells.iloc[:: max(len(cells) // 50, 1)].tolist()
     kinds = [time_kind(cell) for cell in sample]
-    times: pd.Index | None = None
+    times: pd.Index | None
     if kinds.count(None) > len(kinds) / 2:
         numbers = pd.to_numeric(cells.str.strip().str.replace(",", "."), errors="coerce")
-        times = _from_numbers(numbers.where(np.isfinite(numbers)), dated)
-    elif all(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in sample):
-        times = _from_iso(cells.to_numpy())
-    if times is None or (times.hasnans and kinds.count(None) <= len(kinds) / 2):
+        times = _from_numbers(numbers.where(np.isfinite(numbers)), dated, date_order)
+    elif (times := plain_times(cells)) is None:
         times = _from_written(cells, date_order)
     if times.hasnans:
         at = int(np.argmax(times.isna()))
