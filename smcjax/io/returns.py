@@ -17,6 +17,12 @@ def time_label(time: Any) -> str:
     return time.date().isoformat() if whole_day else time.isoformat()
 
 
+def time_values(times: pd.Index) -> np.ndarray:
+    """The times as an array, in UTC if they have a zone."""
+    zoned = isinstance(times, pd.DatetimeIndex) and times.tz is not None
+    return (pd.DatetimeIndex(times).tz_convert(None) if zoned else times).to_numpy()
+
+
 def elapsed(series: pd.Series) -> np.ndarray:
     """The time since the first row: seconds for dates, and otherwise the index's own unit."""
     since = series.index - series.index[0]
@@ -37,7 +43,7 @@ def years_apart(series: pd.Series) -> np.ndarray:
     """
     times = series.index[series.notna().to_numpy()]
     if isinstance(times, pd.DatetimeIndex):
-        days = np.diff(times.values) / np.timedelta64(1, "D")
+        days = np.diff(time_values(times)) / np.timedelta64(1, "D")
     elif times.dtype.kind in "iu" and len(times):
         years = times.min() >= 1000 and times.max() <= 2200
         counted = (np.diff(series.index) == 1).all()  # rows, taken for days

@@ -193,12 +193,6 @@ def _column_kinds(rows: list[Row]) -> list[str]:
 def _main_heading_first(above: list[Row], kinds: list[str], key: int) -> list[Row]:
     """The rows above the data that name its columns, best first."""
     wanted = [k for k, kind in enumerate(kinds) if kind == "number"] or [key]
-    for place in range(len(above) - 1, 0, -1):  # a whole heading owes nothing to earlier sections
-        row = above[place] + [""] * len(kinds)
-        if names_time(row[key]) and all(row[k] for k in wanted):
-            if sum(map(bool, above[place - 1])) < 2 and (place < 2 or not all(map(any, above))):
-                above = above[place:]
-            break
     rows = [
         row
         for row in above

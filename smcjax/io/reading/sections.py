@@ -1,6 +1,7 @@
 """Picking one table from a text that holds several, or sections of metadata."""
 
 import dataclasses
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from smcjax.io.reading.cells import Row, cells_of, kind_of
 from smcjax.io.reading.headings import names_time, value_rank
 from smcjax.io.reading.times import fold
 
-_MOST_ABOVE = 100  # lines kept above a table
+_MOST_PROSE = 20_000  # lines; more are rows with several labels each
 _FEW_ROWS = 6  # a table with fewer, above a longer one, is a summary
 
 
@@ -39,7 +40,9 @@ def _kinds(row: Row) -> list[str]:
 def _is_prose(row: Row) -> bool:
     """Whether a line is empty, a title or a heading."""
     kinds = _kinds(row)
-    return "date" not in kinds and (not kinds or 2 * kinds.count("text") > len(kinds))
+    if "date" in kinds or (len(kinds) - kinds.count("text") > 1 and kinds[0] != "text"):
+        return False
+    return not kinds or 2 * kinds.count("text") > len(kinds)
 
 
 def _is_record(row: Row) -> bool:
@@ -73,7 +76,7 @@ def _sections(text: bytes, delimiter: str) -> list[_Section]:
     def prose(at: int, back: bool = False) -> tuple[list[Row], int | None, Row]:
         """The lines up to the next row, that row's offset, and the row."""
         passed: list[Row] = []
-        for offset, row in _lines(text, at, delimiter, back):
+        for offset, row in itertools.islice(_lines(text, at, delimiter, back), _MOST_PROSE):
             if not _is_prose(row):
                 return passed, offset, row
             passed.append(row)
@@ -115,6 +118,21 @@ def _continues(text: bytes, first: _Section, second: _Section, delimiter: str) -
         for part in (first, second)
     )
     return 2 * len(old & new) <= min(len(old), len(new))
+
+
+def _preamble(above: list[Row]) -> int:
+    """How many lines lie above a heading that is whole and set apart, and so needs none of them."""
+    for place in range(len(above) - 1, max(len(above) - 8, 0), -1):
+        row = above[place]
+        if _is_heading(row) and all(row[:2]) and any(map(names_time, row)):
+            before = [line for line in above[max(place - 2, 0) : place] if any(line)]
+            titled = bool(before) and sum(map(bool, before[-1])) < 2
+            # An empty line sets it apart only if the lines before are not all spaced like that.
+            spaced = not any(above[place - 1]) and all(
+                map(any, above[max(place - 3, 0) : place - 1])
+            )
+            return place if titled or spaced else 0
+    return 0
 
 
 def one_table(text: bytes, delimiter: str, column: str | None) -> tuple[bytes, int]:
@@ -160,7 +178,7 @@ def one_table(text: bytes, delimiter: str, column: str | None) -> tuple[bytes, i
             )
     first, *rest = chosen
     start = first.start
-    for _ in first.above[:-_MOST_ABOVE]:
+    for _ in range(_preamble(first.above)):
         start = text.index(b"\n", start) + 1
     parts = [text[start : first.end]]
     for section in rest:  # empty lines in place of a heading keep the lines' numbers

@@ -37,7 +37,7 @@ def warn_of_splits(series: pd.Series) -> None:
     """Warn of lasting jumps by a simple ratio that are far larger than the moves around them."""
     prices = series.dropna() if series.hasnans else series
     values = prices.to_numpy()
-    if len(values) < 4 or values.min() <= 0:
+    if len(values) < 5 or values.min() <= 0:
         return
     ratios = values[1:] / values[:-1]
     large = np.flatnonzero((ratios > 1.38) | (ratios < 1 / 1.38))

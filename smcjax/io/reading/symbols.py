@@ -11,6 +11,7 @@ from smcjax.io.reading.columns import heading, listed
 from smcjax.io.reading.headings import AMOUNT, names_symbol, names_time, value_rank, words_of
 from smcjax.io.reading.layout import Layout
 from smcjax.io.reading.times import fold
+from smcjax.io.returns import time_values
 
 
 def label_columns(layout: Layout, taken: list[int]) -> list[int]:
@@ -101,8 +102,8 @@ def _check_labels(layout: Layout, labels: pd.DataFrame, series: pd.Series) -> No
     named = [k for k in groups if names_symbol(heading(layout, k))]
     identified = any(len(groups[k][1]) == 1 and groups[k][1][0] for k in named)
     if varied := [k for k in groups if len(set(groups[k][1]) - {""}) > 1]:
-        order = np.argsort(series.index.values[present], kind="stable")
-        times, values = series.index.values[present][order], series.to_numpy()[present][order]
+        order = np.argsort(time_values(series.index)[present], kind="stable")
+        times, values = time_values(series.index)[present][order], series.to_numpy()[present][order]
     for k in varied:
         codes, names = groups[k][0][order], groups[k][1]
         in_turn = np.count_nonzero(np.diff(codes)) < len(names)
@@ -125,7 +126,7 @@ def _check_one_pass(series: pd.Series, lines: pd.Index) -> None:
     """Refuse series that are stacked with nothing to label them."""
     if series.index.is_monotonic_increasing or series.index.is_monotonic_decreasing:
         return
-    times = series.index.values
+    times = time_values(series.index)
     fresh = np.flatnonzero(np.r_[True, times[1:] != times[:-1]])
     rows = pd.DataFrame({"time": times[fresh], "value": series.to_numpy()[fresh]})
     clashes = (rows.duplicated("time") & ~rows.duplicated()).to_numpy()

@@ -3,7 +3,6 @@
 import datetime
 import io
 import itertools
-import json
 
 import numpy as np
 import pandas as pd
@@ -233,6 +232,12 @@ def test_bars_with_no_header(order, step):
     assert_is(read(text([column[::step] for column in columns])), PRICES)
 
 
+def test_rows_that_are_mostly_words_are_all_read():
+    words = {"a": "Acme", "b": "open", "c": "cash"}
+    assert len(read(text(words | {"price": np.tile(PRICES, 5)}))) == 5 * N
+    assert len(read(text({"time": MILLISECONDS} | words | {"price": PRICES}))) == N
+
+
 def test_four_things_with_no_header_are_not_bars():
     with pytest.raises(ValueError, match="equally likely"):
         read(text([DAYS, PRICES, 2 * PRICES, PRICES / 2, PRICES[::-1]]))
@@ -287,7 +292,7 @@ def test_periods_of_plain_numbers_and_bad_periods():
 def test_the_command_line_takes_a_symbol_and_a_period(cli, tmp_path):
     panel("Ticker", ["AA", "BB"]).to_csv(file := tmp_path / "two.csv", index=False)
     options = ["--symbol", "BB", "--from", "2020-02-05", "--to", "2020-02", "--json"]
-    found = json.loads(cli("inspect", file, *options)[1])
+    found = cli("inspect", file, *options)[1]
     assert (found["values"], found["first_value"]) == (18, PRICES[2])
 
 
