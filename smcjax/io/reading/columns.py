@@ -17,7 +17,7 @@ from smcjax.io.reading.headings import (
 )
 from smcjax.io.reading.layout import Layout
 from smcjax.io.reading.numbers import stand_ins
-from smcjax.io.reading.times import are_months, fold
+from smcjax.io.reading.times import are_months, fold, time_kind
 
 
 def heading(layout: Layout, index: int) -> str:
@@ -70,11 +70,14 @@ def time_columns(layout: Layout, name: str | None, value: int | None) -> list[in
         candidates = [
             k for kind in ("date", "clock") for k in range(len(kinds)) if kinds[k] == kind
         ]
-        # Eight digits may be a volume, so a later column of them needs a heading to count.
+        # Eight digits may be a volume, so a later column of them needs a heading, or all to be dates.
         candidates = [
             k
             for k in candidates
-            if k == 0 or names_time(titles[k]) or not layout.column(k)[0].isdigit()
+            if k == 0
+            or names_time(titles[k])
+            or not layout.column(k)[0].isdigit()
+            or (len(layout.sample) > 4 and all(map(time_kind, layout.column(k))))
         ]
         if len(numeric) > (value is None):
             candidates += sorted(
@@ -85,7 +88,12 @@ def time_columns(layout: Layout, name: str | None, value: int | None) -> list[in
                 k for k in numeric if not value_rank(titles[k]) and are_months(layout.numbers(k))
             ]
             bare = [k for k in numeric if not titles[k]]
-            if not candidates and (epoch := unheaded.epoch_column(layout, bare)) is not None:
+            stamps = [k for k in numeric if unheaded.are_fine_stamps(layout.numbers(k))]
+            stamps = [k for k in stamps if not words_of(titles[k]) & AMOUNT]
+            if (
+                not candidates
+                and (epoch := unheaded.epoch_column(layout, sorted({*bare, *stamps}))) is not None
+            ):
                 candidates.append(epoch)
             candidates += [0] if 0 in bare and unheaded.counts_up(layout.numbers(0)) else []
         unread = [k for k, kind in enumerate(kinds) if kind == "text" and names_time(titles[k])]
@@ -103,6 +111,7 @@ def time_columns(layout: Layout, name: str | None, value: int | None) -> list[in
                 and timed
                 and all(c.isdigit() and len(c) in (4, 6, 9) for c in layout.column(k))
             )
+            packed = packed or (not titles[k] and unheaded.is_clock(layout, first, k))
             if kind == "clock" or (packed and k == first + 1 and "year" not in fold(titles[k])):
                 return [first, k]
     return [first]
@@ -129,10 +138,10 @@ def quote_columns(layout: Layout, times: list[int], price: str) -> list[int]:
 
 
 def _is_unused(layout: Layout, index: int) -> bool:
-    """Whether a column is mostly zeros or stand-ins, as the last trade is in a file of quotes."""
+    """Whether a column is often zeros or stand-ins, as the last trade is in a file of quotes."""
     values = layout.numbers(index)
     values = values[~np.isnan(values)]
-    return len(values) > 0 and np.mean((values == 0) | stand_ins(values)) > 0.5
+    return len(values) > 0 and np.mean((values == 0) | stand_ins(values)) > 0.1
 
 
 def adjusted_columns(layout: Layout, value: int) -> list[int]:
@@ -154,8 +163,8 @@ def value_column(layout: Layout, times: list[int]) -> int:
             return close
         if prices := unheaded.tick_prices(layout, numeric, times):
             return prices[0]
-    if any(ranks[k] and not _is_unused(layout, k) for k in numeric):
-        ranks = {k: rank and rank * (not _is_unused(layout, k)) for k, rank in ranks.items()}
+    used = {k: rank and rank * (not _is_unused(layout, k)) for k, rank in ranks.items()}
+    ranks = used if any(used[k] for k in numeric) else ranks
     if any(ranks.values()):
         usable = [k for k in others if ranks[k] >= 3 or k in numeric] or others
         if any(ranks[k] for k in usable):
@@ -168,6 +177,7 @@ def value_column(layout: Layout, times: list[int]) -> int:
             for k, title in titles.items()
             if not (k == 0 and counter) and not words_of(title) & AMOUNT and not names_symbol(title)
         ] or numeric
+        numeric = [k for k in numeric if not names_adjusted(titles[k])] or numeric
         numeric = [k for k in numeric if is_bare_close(titles[k])] or numeric
         numeric = [k for k in numeric if layout.numbers(k).any()] or numeric
     if len(numeric) == 1:

@@ -106,7 +106,7 @@ def _series(layout: Layout, options: _Options) -> pd.Series:
     if symbol is not None and (own := symbols.narrowed(layout, symbol)) is not None:
         layout, symbol = own, None
     times, sides, adjusted = _chosen_columns(layout, options)
-    labels = symbols.label_columns(layout, [*times, *sides, *adjusted])
+    labels = symbols.label_columns(layout, times, sides + adjusted)
     quick: dict[int, Quick] = {times[0]: plain_times} if len(times) == 1 else {}
     for k in sides + adjusted:
         if has_points(layout.column(k), options.decimal, layout.delimiter == ";"):

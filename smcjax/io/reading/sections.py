@@ -55,13 +55,19 @@ def _is_heading(row: Row) -> bool:
     return "text" in _kinds(row[1:]) and not row[0].startswith("#")
 
 
-def _starts_table(above: list[Row], after_record: bool) -> bool:
+def _form(cell: str) -> tuple[str, int]:
+    """What tells one table's times from another's, such as months from years."""
+    return kind_of(cell), len(cell) * cell.isdigit()
+
+
+def _starts_table(before: Row, above: list[Row], after: Row) -> bool:
     """Whether these lines between two rows head a new table, and are not damage or a remark."""
     headings = [row for row in above if _is_heading(row)]
     timed = any(not row[0] or any(map(names_time, row)) for row in headings)
-    if after_record:
+    if _is_record(before):
         priced = any(value_rank(cell) for row in headings for cell in row)
-        return timed or priced or (bool(headings) and not all(map(any, above)))
+        fresh = bool(headings) or _form(before[0]) != _form(after[0])
+        return timed or priced or (fresh and not all(map(any, above)))
     return timed and len(headings) < len(above)
 
 
@@ -85,11 +91,11 @@ def _sections(text: bytes, delimiter: str) -> list[_Section]:
     above, at, _ = prose(0)
     sections = [_Section(0, at or 0, len(text), above)]
     while at is not None and (found := wordy.search(text, at)):
-        below, at, _ = prose(found.end())
+        below, at, following = prose(found.end())
         if below and at is not None:
             before, last, row = prose(found.end(), back=True)
             above = before[::-1] + below
-            if _starts_table(above, _is_record(row)):
+            if _starts_table(row, above, following):
                 sections[-1].end = text.index(b"\n", last)
                 sections.append(_Section(sections[-1].end + 1, at, len(text), above))
     return sections
@@ -102,10 +108,8 @@ def _continues(text: bytes, first: _Section, second: _Section, delimiter: str) -
     rows = [next(_lines(text, part.body, delimiter))[1] for part in (first, second)]
     kinds = [kind_of(cell) for cell in rows[0]]
     key = kinds.index("date") if "date" in kinds else 0
-    if key >= len(rows[1]) or kind_of(rows[1][key]) != kinds[key]:
+    if key >= len(rows[1]) or _form(rows[0][key]) != _form(rows[1][key]):
         return False
-    if kinds[key] == "number" and len(rows[0][key]) != len(rows[1][key]):
-        return False  # months, then years
     if "text" in kinds and kinds.index("text") < len(rows[1]):
         label = kinds.index("text")
         if rows[0][label] != rows[1][label]:
@@ -170,10 +174,12 @@ def one_table(text: bytes, delimiter: str, column: str | None) -> tuple[bytes, i
             or (length(table) >= _FEW_ROWS and _kinds(top(table)[0])[0] != "text")
             or length(table) >= max(_FEW_ROWS, longest / 2)
         )
-        if others := [str(line(table)) for table in series if table is not chosen][:8]:
+        later = [t for t in tables[tables.index(chosen) + 1 :] if _is_record(top(t)[0])]
+        if others := [t for t in tables if t is not chosen and t in series + later]:
+            starts = ", ".join(str(line(table)) for table in others[:8])
             warnings.warn(
-                f"the file holds {len(series)} tables; took the one at line {line(chosen)}, "
-                f"and left out what starts at line {', '.join(others)}",
+                f"the file holds {len(others) + 1} tables; took the one at line {line(chosen)}, "
+                f"and left out what starts at line {starts}",
                 stacklevel=2,
             )
     first, *rest = chosen

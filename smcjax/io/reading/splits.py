@@ -46,11 +46,14 @@ def warn_of_splits(series: pd.Series) -> None:
     moves, gaps, found = np.log(ratios), years_apart(series), []
     for at in large[~gaps[large]][:1000]:
         move, nearest = moves[at], np.argmin(np.abs(_SIZES - abs(moves[at])))
-        around = np.r_[moves[max(at - 20, 0) : at], moves[at + 1 : at + 21]]
+        around = np.r_[moves[max(at - 40, 0) : at], moves[at + 1 : at + 41]]
         usual = np.median(np.abs(around[around != 0])) if around.any() else 0
         undone = (np.abs(moves[max(at - 2, 0) : at + 3] + move) < 0.2 * abs(move)).any()
-        close = abs(_SIZES[nearest] - abs(move)) < np.clip(4 * usual, 0.04, 0.08)
-        if close and abs(move) > 8 * usual and not undone:
+        tolerance = np.clip(4 * usual, 0.04, 0.08)
+        simple = abs(_SIZES[nearest] - abs(move)) < tolerance
+        rivals = np.abs(around[np.abs(around) > abs(move) / 2])  # a crisis, unless splits too
+        alone = (np.abs(rivals[:, None] - _SIZES).min(axis=1) < tolerance).all()
+        if simple and alone and abs(move) > 10 * usual and not undone:
             new, old = _RATIOS[nearest][:: 1 if move < 0 else -1]
             found.append(f"{time_label(prices.index[at + 1])} ({new} for {old})")
     if found:

@@ -14,15 +14,21 @@ from smcjax.io.reading.times import fold
 from smcjax.io.returns import time_values
 
 
-def label_columns(layout: Layout, taken: list[int]) -> list[int]:
+def label_columns(layout: Layout, times: list[int], values: list[int]) -> list[int]:
     """The columns that could tell one symbol's rows from another's, the likeliest first."""
-    found = []
+
+    def repeats(*columns: int) -> bool:
+        return 2 * len({tuple(row[k] for k in columns) for row in layout.sample}) <= len(
+            layout.sample
+        )
+
+    found, crowded = [], bool(times) and repeats(*times)
     for k, kind in enumerate(layout.kinds):
         title, cells = heading(layout, k), layout.column(k)
-        whole = kind in ("number", "date") and all(map(str.isdigit, cells))
+        whole = kind == "date" or (kind == "number" and all(map(str.isdigit, cells)))
         other = names_time(title) or value_rank(title) or words_of(title) & (AMOUNT - {"id"})
-        coded = whole and not other and 2 * len(set(cells)) <= len(cells)
-        if k not in taken and (names_symbol(title) or kind == "text" or coded):
+        coded = whole and not other and (crowded or repeats(k))
+        if k not in times + values and (names_symbol(title) or kind == "text" or coded):
             found.append(k)
     return sorted(
         found, key=lambda k: (not names_symbol(heading(layout, k)), layout.kinds[k] != "text")
@@ -31,7 +37,7 @@ def label_columns(layout: Layout, taken: list[int]) -> list[int]:
 
 def narrowed(layout: Layout, symbol: str) -> Layout | None:
     """The layout without other symbols' columns, if the headings name this one."""
-    if any(fold(symbol) in map(fold, layout.column(k)) for k in label_columns(layout, [])):
+    if any(fold(symbol) in map(fold, layout.column(k)) for k in label_columns(layout, [], [])):
         return None
     name = re.compile(rf"(?<![^\W_]){re.escape(fold(symbol))}(?![^\W_])")
     numeric = [k for k, kind in enumerate(layout.kinds) if kind in ("number", "missing")]

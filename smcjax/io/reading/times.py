@@ -237,6 +237,10 @@ def _from_numbers(numbers: pd.Series, dated: bool, date_order: str | None) -> pd
     if (periods := _from_periods(numbers.to_numpy())) is not None:
         return periods
     typical = numbers.abs().median()
+    if numbers.dtype.kind == "i" and 1.95e9 < typical < 2.1e9:  # as seconds, these are to come
+        hours = pd.to_datetime(numbers.astype(str), format="%Y%m%d%H", errors="coerce")
+        if not hours.hasnans:
+            return pd.DatetimeIndex(hours)
     if epoch_seconds(numbers.to_numpy()) is not None:
         unit: Any = (
             "s" if typical < 1e11 else "ms" if typical < 1e14 else "us" if typical < 1e17 else "ns"

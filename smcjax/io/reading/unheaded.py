@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,18 @@ def counts_up(values: np.ndarray) -> bool:
     """Whether these could be years, row numbers or epoch times."""
     whole = (values % 1 == 0).all() and np.diff(values).all()
     return _is_steady(values) and bool(whole or (values >= 1e8).all())
+
+
+def are_fine_stamps(values: np.ndarray) -> bool:
+    """Whether these are epoch times in milliseconds or less, under whatever heading."""
+    return len(values) >= 10 and _is_steady(values) and values.min() >= 1e12
+
+
+def is_clock(layout: Layout, date: int, index: int) -> bool:
+    """Whether a column such as 093000 holds the times of day that repeated dates lack."""
+    dates, cells = layout.column(date), layout.column(index)
+    clock = re.compile(r"([01]\d|2[0-3])[0-5]\d([0-5]\d(\d{3})?)?")
+    return 2 * len(set(dates)) <= len(dates) and all(map(clock.fullmatch, cells))
 
 
 def epoch_column(layout: Layout, candidates: list[int]) -> int | None:
@@ -40,7 +54,16 @@ def epoch_column(layout: Layout, candidates: list[int]) -> int | None:
         raise ValueError(
             f"columns {[k + 1 for k in best]} could each be the time; choose one with --time-column"
         )
-    return best[0] if best else None
+    if not best:
+        return None
+    counting = (np.abs(np.diff(layout.numbers(best[0]))) == 1).all()
+    if counting and bar_close(layout, [k for k in candidates if k != best[0]], best[:1]) is None:
+        warnings.warn(
+            f"took column {best[0] + 1} for epoch times, but it counts by one, as trade numbers "
+            "do; if it is those, the order is right and the times are not",
+            stacklevel=2,
+        )
+    return best[0]
 
 
 def _runs_backwards(layout: Layout, times: list[int]) -> bool:

@@ -238,6 +238,24 @@ def test_rows_that_are_mostly_words_are_all_read():
     assert len(read(text({"time": MILLISECONDS} | words | {"price": PRICES}))) == N
 
 
+def test_compact_times_with_no_header():
+    minutes = pd.date_range("2020-02-03 09:30", periods=N, freq="min")[::-1]
+    content = text(["AA", minutes.strftime("%Y%m%d"), minutes.strftime("%H%M%S"), PRICES[::-1]])
+    assert_is(read(content), PRICES, minutes[::-1])
+    hours = pd.date_range("2020", periods=N, freq="h")
+    assert_is(read(text([hours.strftime("%Y%m%d%H"), PRICES])), PRICES, hours)
+    with pytest.warns(UserWarning, match="counts by one"):
+        read(text([1_352_000_100 + np.arange(N), PRICES]))
+
+
+def test_more_symbols_a_day_than_the_sample_has_rows():
+    ids = np.tile(1000 + np.arange(400), 3)
+    content = text({"date": DAYS[:3].repeat(400), "id": ids, "close": ids + 0.5})
+    with pytest.raises(ValueError, match="400 symbols"):
+        read(content)
+    assert_is(read(content, symbol=1350), [1350.5] * 3, DAYS[:3])
+
+
 def test_four_things_with_no_header_are_not_bars():
     with pytest.raises(ValueError, match="equally likely"):
         read(text([DAYS, PRICES, 2 * PRICES, PRICES / 2, PRICES[::-1]]))
