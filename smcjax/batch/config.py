@@ -1,5 +1,6 @@
 """Reading a config, and expanding its grid into settings."""
 
+import datetime
 import itertools
 import json
 import math
@@ -27,11 +28,20 @@ def read_config(path: Path) -> Table:
         raise ValueError(f"{path} is not TOML: {error}") from None
 
 
+def _with_text_dates(value: Any) -> Any:
+    """TOML's dates, as in `start = 2020-03-02`, become text, which JSON can store."""
+    if isinstance(value, dict):
+        return {key: _with_text_dates(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_text_dates(item) for item in value]
+    return value.isoformat() if isinstance(value, datetime.date) else value
+
+
 def checked(config: Table) -> Table:
     """The config with its defaults, once its outline is right."""
     defaults = {"format_version": FORMAT_VERSION, "seed": 0, "replicates": 1}
     check_keys(config, [*defaults, "task", "fixed", "free", *SECTIONS, "grid"], "config")
-    config = defaults | config
+    config = defaults | _with_text_dates(config)
     check_version(config, Path("config"))
     check_count("seed", config["seed"], 0)
     check_count("replicates", config["replicates"])

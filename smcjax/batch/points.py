@@ -98,7 +98,7 @@ def _data(data: Table, folder: Path) -> tuple[np.ndarray, np.ndarray]:
             f"data.treat_as must be one of {_TREATMENTS}, got {data.get('treat_as')!r}"
         )
     path = (folder / data["file"]).resolve()
-    return _load(path, path.stat().st_mtime_ns, json.dumps(data, default=str))
+    return _load(path, path.stat().st_mtime_ns, json.dumps(data))
 
 
 def _parts(settings: Table) -> tuple[StateSpaceModel, Any, Method | None]:

@@ -70,7 +70,7 @@ def time_columns(layout: Layout, name: str | None, value: int | None) -> list[in
         candidates = [
             k for kind in ("date", "clock") for k in range(len(kinds)) if kinds[k] == kind
         ]
-        # Eight digits may be a volume, so a later column of them needs a heading, or all to be dates.
+        # Eight digits may be a volume, so a later column needs a heading, or to be all dates.
         candidates = [
             k
             for k in candidates

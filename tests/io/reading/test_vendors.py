@@ -327,3 +327,19 @@ def test_a_later_chunk_may_be_written_another_way(monkeypatch):
     content = text({"time": times, "x": np.where(np.arange(N) == 35, "null", PRICES.astype(str))})
     expected = np.where(np.arange(N) == 35, np.nan, PRICES)
     assert_is(read(content.replace("\n", "\n" * 20, 3)), expected, DAYS.tz_localize("UTC"))
+
+
+def test_a_batch_config_takes_a_symbol_and_bare_dates(tmp_path):
+    from smcjax.batch.config import checked
+    from smcjax.batch.points import plan
+
+    panel("Ticker", ["AA", "BB"]).to_csv(tmp_path / "two.csv", index=False)
+    data = {"files": ["two.csv"], "treat_as": "levels", "symbol": "BB"}
+    model = {
+        "name": "OrnsteinUhlenbeck",
+        "theta": -1,
+        "noise_sd": 1,
+        "driver": {"name": "Brownian"},
+    }
+    (point,) = plan(checked({"model": model, "data": data | {"end": DAYS[4].date()}}), tmp_path)
+    np.testing.assert_allclose(np.ravel(point.task.problem.y), PRICES[:5], rtol=1e-6)
