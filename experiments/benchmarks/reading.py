@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,12 @@ from experiments.benchmarks.harness import Contender, Work, race, table
 def read(path: str) -> Work:
     from smcjax.io import read_series
 
-    return lambda: float(len(read_series(path)))
+    def processor_seconds() -> float:
+        began = time.process_time()
+        read_series(path)
+        return time.process_time() - began
+
+    return processor_seconds
 
 
 def help_() -> Work:
@@ -27,8 +33,8 @@ def _write(path: Path, rows: int) -> None:
     with path.open("w") as file:
         file.write("time,close,volume\n")
         file.writelines(
-            f"{time},{price:.5f},100\n"
-            for time, price in zip(times.tolist(), prices.tolist(), strict=True)
+            f"{moment},{price:.5f},100\n"
+            for moment, price in zip(times.tolist(), prices.tolist(), strict=True)
         )
 
 
@@ -40,7 +46,8 @@ def main() -> None:
             cases[f"{rows:,} rows"] = Contender("reading:read", {"path": str(path)})
         timings = race(cases, rounds=2)
     lines = [
-        [name, f"{t.warm:.2f}", f"{t.peak_memory:.0f}" * ("rows" in name)]
+        [name, f"{t.warm:.2f}"]
+        + ([f"{min(t.values[1:]):.2f}", f"{t.peak_memory:.0f}"] if "rows" in name else ["", ""])
         for name, t in timings.items()
     ]
-    table("Reading", ["Case", "Seconds", "Peak, MB"], lines)
+    table("Reading", ["Case", "Seconds", "CPU seconds", "Peak, MB"], lines)
