@@ -46,6 +46,8 @@ _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d{1,9}))?)?\s*(?:([ap])\.?m\.?)?"
 _ZONE = rf"\s*({'|'.join(_ZONES)})?\s*(?:([-+]\d\d?):?(\d\d)?)?(?: uhr)?"
 _TIME = re.compile(rf"(.*?)(?:^|,?\s+|(?<=\d)[t_]){_CLOCK}{_ZONE}")
 _COMPACT = re.compile(rf"(\d{{8}})[\st_-]?(\d\d)(\d\d)(?:(\d\d)\.?(\d{{3,9}})?)?(){_ZONE}")
+# What a spreadsheet adds to a compact date that it takes for a number: 20150803.0 or 200,901.
+_NUMBER_MARKS = re.compile(r"[.,]00?$|[,.'\s](?=\d{3}(?:\D|$))")
 _WORD = r"([a-z]{3,10})\.?"
 _DATES = [
     ("ymd", r"(\d{4})[-/.\u5e74] ?(\d\d?)[-/.\u6708] ?(\d\d?)[.\u65e5]?"),
@@ -259,6 +261,13 @@ def _from_numbers(numbers: pd.Series, dated: bool, date_order: str | None) -> pd
 def parse_times(cells: pd.Series, date_order: str | None, dated: bool) -> pd.Index:
     """Times of cells indexed by line. `dated` says that the heading speaks of a date."""
     sample = cells.iloc[:: max(len(cells) // 50, 1)].tolist()
+    bare = [_NUMBER_MARKS.sub("", cell.strip()) for cell in sample]
+    if (
+        bare != sample
+        and all(map(str.isdecimal, bare))
+        and (all(map(time_kind, bare)) or are_months(np.array(bare, float)))
+    ):
+        cells, sample = cells.str.strip().str.replace(_NUMBER_MARKS, "", regex=True), bare
     kinds = [time_kind(cell) for cell in sample]
     times: pd.Index | None
     if kinds.count(None) > len(kinds) / 2:

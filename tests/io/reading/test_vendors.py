@@ -256,6 +256,13 @@ def test_more_symbols_a_day_than_the_sample_has_rows():
     assert_is(read(content, symbol=1350), [1350.5] * 3, DAYS[:3])
 
 
+@pytest.mark.parametrize("form", ["{:.1f}", "{:,}"])
+@pytest.mark.parametrize(("times", "compact"), [(DAYS, "%Y%m%d"), (MONTHS, "%Y%m")])
+def test_compact_dates_saved_as_numbers(times, compact, form):
+    cells = [form.format(int(cell)) for cell in times.strftime(compact)]
+    assert_is(read(text({"Date": cells, "Close": PRICES})), PRICES, times)
+
+
 def test_four_things_with_no_header_are_not_bars():
     with pytest.raises(ValueError, match="equally likely"):
         read(text([DAYS, PRICES, 2 * PRICES, PRICES / 2, PRICES[::-1]]))
