@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.coordinates import Slot
-from smcjax.core.frames import labels_of
+from smcjax.core.frames import flat_columns, labels_of
 from smcjax.core.model import StateSpaceModel
 from smcjax.core.series import Times
 from smcjax.distributions.base import HasDensity
@@ -58,6 +58,15 @@ class Posterior(Averaged):
     def method(self) -> Method:
         """What estimated the likelihood."""
         return cast(Objective, self._objective()).method
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each chain and draw, and a column for each number."""
+        import pandas as pd
+
+        rows = jax.tree.map(lambda a: np.reshape(a, (-1, *a.shape[2:])), self.samples)
+        places = map(range, self.log_likelihood.shape)
+        index = pd.MultiIndex.from_product(places, names=["chain", "draw"])
+        return pd.DataFrame(flat_columns(rows), index=index)
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's container. Needs the `arviz` extra."""

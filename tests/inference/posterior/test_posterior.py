@@ -85,6 +85,7 @@ def test_the_default_is_twisted_and_exact():
     assert isinstance(twisted().method, sj.Twisted) and twisted().sampler == "independent"
     assert_exact(twisted())
     np.testing.assert_array_equal(twisted().to_arviz().posterior["phi"], twisted().samples["phi"])
+    np.testing.assert_array_equal(twisted().to_dataframe()["phi"][1], twisted().samples["phi"][1])
 
 
 def test_a_noisy_likelihood_is_exact_too():
