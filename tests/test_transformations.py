@@ -65,7 +65,7 @@ def total(one):
 
 
 @pytest.mark.parametrize(
-    "name", [n if n == "Guided" else pytest.param(n, marks=pytest.mark.slow) for n in CASES]
+    "name", [n if n == "Forward" else pytest.param(n, marks=pytest.mark.slow) for n in CASES]
 )
 def test_jit_vmap_and_grad_commute(name):
     one = function(name)

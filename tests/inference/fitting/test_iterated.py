@@ -77,6 +77,7 @@ def test_a_simulator_has_an_unbiased_likelihood():
     assert_mean(np.exp(values - exact(0.4, 0.25, y)[0]), 1.0)
 
 
+@pytest.mark.slow
 def test_a_fit_with_no_gradient_reaches_the_exact_maximum():
     y, stages = series(), set()
     fitted = sj.fit(
