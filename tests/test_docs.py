@@ -10,7 +10,8 @@ import smcjax
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The examples call Optax's Adam themselves, which does not run under strict promotion.
-MARKS = {"examples.md": [pytest.mark.slow, pytest.mark.inside], "posteriors.md": [pytest.mark.slow]}
+MARKS = {"examples.md": [pytest.mark.slow, pytest.mark.inside]}
+MARKS |= {page: [pytest.mark.slow] for page in ("fitting.md", "levy.md", "posteriors.md")}
 PROGRAMS = [
     pytest.param(page, id=page.name, marks=MARKS.get(page.name, []))
     for page in PAGES

@@ -59,6 +59,7 @@ def test_the_mean_gradient_is_the_score(method):
     assert_mean(gradients(linear, POINT, Y, method)[1], linear_score())
 
 
+@pytest.mark.slow
 def test_plain_autodiff_fails_that_test_with_the_same_value():
     values, found = gradients(linear, POINT, Y, sj.Bootstrap(4000, gradient=sj.Pathwise(0)))
     with pytest.raises(AssertionError, match="off by"):
@@ -67,6 +68,7 @@ def test_plain_autodiff_fails_that_test_with_the_same_value():
     np.testing.assert_allclose(values[0], plain, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_discrete_states_take_the_score_form():
     y, point = series(Regimes(0.8, 4.0), 15, [3]), np.array([0.7, 3.0])
     found = gradients(lambda p: Regimes(*p), point, y, sj.Bootstrap(2000))[1]
@@ -96,6 +98,7 @@ def test_gig_gradients_match_the_laplace_transform():
     assert_mean(found, [slope(lambda p: gig_laplace(*p, 1.0, 0.7), point) for point in points])
 
 
+@pytest.mark.slow
 def test_checkpointing_changes_nothing_but_memory(monkeypatch):
     def total(scale):  # the model closes over a tracer, and 23 steps leave a ragged block
         model = sj.LatentARMA(sj.FractionalNoise(0.7), lambda x: dist.LogNormal(x, scale))

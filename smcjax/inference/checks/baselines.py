@@ -2,6 +2,7 @@
 
 import importlib.util
 import warnings
+from typing import Literal
 
 import numpy as np
 from scipy import signal, stats
@@ -14,12 +15,12 @@ def _variances(y: np.ndarray, first: float, level: float, shock: float, decay: f
     return signal.lfilter([1], [1, -decay], np.append(first, level + shock * y[:-1] ** 2))
 
 
-def _garch(past: np.ndarray, law: str) -> np.ndarray:
+def _garch(past: np.ndarray, law: Literal["normal", "t"]) -> np.ndarray:
     """omega, alpha, beta and, for Student's t, its degrees of freedom."""
     from arch import arch_model
 
     with warnings.catch_warnings(action="ignore"):
-        model = arch_model(past / past.std(), mean="Zero", dist=law, rescale=False)
+        model = arch_model(past / past.std(), mean="zero", dist=law, rescale=False)
         found = np.array(model.fit(disp="off", show_warning=False).params)
     return np.append(found[0] * past.var(), found[1:])
 

@@ -31,6 +31,7 @@ def test_a_gaussian_observation_gets_the_optimal_proposal():
     np.testing.assert_allclose(result.ess, 100, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_sharp_counts_have_no_bias_and_less_variance():
     y = series(COUNTS, 30, [3])
     guided, blind = (

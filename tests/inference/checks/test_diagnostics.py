@@ -22,6 +22,7 @@ def test_transforms_are_uniform_only_under_the_true_model(truth, wrong):
     assert np.isnan([right.pit[3], right.crps[3], right.log_score[3]]).all()
 
 
+@pytest.mark.slow
 def test_scores_match_their_definitions():
     y = series(SCALAR, 5)
     exact, first = sj.diagnose(SCALAR, y), stats.norm(0, 3**0.5)

@@ -41,6 +41,7 @@ def test_backward_simulation_is_right_early_in_a_long_series():
     assert distinct.min() > 500
 
 
+@pytest.mark.slow
 def test_fixed_lag_smoothing_and_forecasts_under_long_memory():
     model = sj.LatentARMA(sj.FractionalNoise(0.85), noisy, ar=0.4)
     y = series(model, 20, [6])
@@ -149,6 +150,7 @@ def test_twisted_backward_simulation_matches_the_grid():
     assert_mean(np.exp(results.log_likelihood - total), 1)
 
 
+@pytest.mark.slow
 def test_long_memory_is_smoothed_over_the_whole_path():
     model = sj.LatentARMA(sj.FractionalNoise(0.95), lambda x: sj.Normal(x, 3.0), ar=0.3)
     y = series(model, 300, [6])
