@@ -113,14 +113,10 @@ def band_table(paths: Array, index: pd.Index) -> pd.DataFrame:
 
 
 def draws_table(posterior: Posterior) -> pd.DataFrame:
-    """One row a draw, and one column a number."""
-    columns: dict[str, np.ndarray] = {}
-    for name, samples in posterior.samples.items():
-        rows = np.asarray(samples, float).reshape(posterior.log_likelihood.size, -1)
-        columns |= {
-            f"{name}{k + 1 if samples.ndim > 2 else ''}": row for k, row in enumerate(rows.T)
-        }
-    index = pd.MultiIndex.from_product(
-        map(range, posterior.log_likelihood.shape), names=["chain", "draw"]
-    )
-    return pd.DataFrame(columns, index=index)
+    """`posterior.to_dataframe()`, with a vector's entries numbered from 1, as in `ar1`."""
+    names = [
+        f"{name}{k + 1 if samples.ndim > 2 else ''}"
+        for name, samples in sorted(posterior.samples.items())
+        for k in range(samples.size // posterior.log_likelihood.size)
+    ]
+    return posterior.to_dataframe().astype(float).set_axis(names, axis=1)

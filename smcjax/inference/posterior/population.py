@@ -15,7 +15,7 @@ from smcjax.inference.objective import Objective
 from smcjax.inference.posterior.importance import Learner, integral, normalised
 from smcjax.inference.posterior.prior import Prior
 from smcjax.inference.posterior.proposal import Points, Proposal
-from smcjax.inference.posterior.target import as_keys, fresh_seeds
+from smcjax.inference.posterior.target import as_keys, fresh_seeds, noise_variance
 from smcjax.numerics.arrays import each, gather, join, leading, take
 from smcjax.numerics.compiling import compiled
 from smcjax.numerics.control import on_host, to_device
@@ -130,10 +130,10 @@ class Breeder:
             return False
         pairs = now.vectors[np.arange(len(now.vectors)) // 2]
         values = self.fresh(pairs, end, now.filters)[0].log_likelihood[: len(pairs) // 2 * 2]
-        variance = np.mean(np.nan_to_num(values[::2] - values[1::2]).clip(-6, 6) ** 2) / 2
+        variance = noise_variance(values[::2], values[1::2])
         if variance > _NOISY:
             self.objective = self.objective.using(dataclasses.replace(method, n=4 * method.n))
-        return bool(variance > _NOISY)
+        return variance > _NOISY
 
     def rejuvenated(
         self, now: Population, log_weights: np.ndarray, end: int

@@ -142,8 +142,8 @@ class Target(eqx.Module):
         method = self.objective.method
         if not isinstance(method, ParticleMethod):
             return self
-        gaps = np.subtract(*self.log_likelihoods(np.vstack([points, points]), rng).reshape(2, -1))
-        variance = np.mean(np.nan_to_num(gaps, nan=0.0).clip(-6, 6) ** 2) / 2
+        twice = self.log_likelihoods(np.vstack([points, points]), rng)
+        variance = noise_variance(twice[: len(points)], twice[len(points) :])
         aim = 0.6 if method.causal else 0.3  # a twist's particles cost little beside its policy
         if variance < 2 * aim and (variance > aim / 4 or method.n < 500):
             return self
@@ -152,6 +152,11 @@ class Target(eqx.Module):
         n = math.ceil(method.n * np.clip(variance / aim, 0.25, 16))
         method = dataclasses.replace(method, n=min(n, max(_MOST_PARTICLES, method.n)))
         return replace(self, objective=self.objective.using(method))
+
+
+def noise_variance(first: np.ndarray, second: np.ndarray) -> float:
+    """Of a log-likelihood estimate, from two runs at each point. No wild pair counts for much."""
+    return float(np.mean(np.nan_to_num(first - second).clip(-6, 6) ** 2) / 2)
 
 
 def fresh_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
