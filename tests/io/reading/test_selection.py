@@ -11,7 +11,6 @@ from tests.io.reading.vendor_files import (
     LATER,
     MILLISECONDS,
     PRICES,
-    RNG,
     N,
     assert_is,
     panel,
@@ -55,8 +54,9 @@ def test_symbols_that_share_no_time():
 
 
 def test_other_labels_are_not_symbols():
-    columns = {"time": MILLISECONDS // 4000 * 4, "price": PRICES, "lots": RNG.integers(1, 9, N)}
-    columns |= {"side": RNG.choice(["buy", "sell"], N), "venue": RNG.choice(list("NPQZ"), N)}
+    rng = np.random.default_rng(0)
+    columns = {"time": MILLISECONDS // 4000 * 4, "price": PRICES, "lots": rng.integers(1, 9, N)}
+    columns |= {"side": rng.choice(["buy", "sell"], N), "venue": rng.choice(list("NPQZ"), N)}
     with pytest.warns(UserWarning, match="times are repeated"):
         assert read(text(columns)).tolist() == PRICES.tolist()
 

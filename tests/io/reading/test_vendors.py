@@ -15,7 +15,6 @@ from tests.io.reading.vendor_files import (
     MONTHS,
     PRICES,
     RETURNS,
-    RNG,
     SIZES,
     N,
     assert_is,
@@ -197,7 +196,8 @@ def test_four_things_with_no_header_are_not_bars():
 def test_quotes_with_no_header(order):
     bid = np.round(1.5 + PRICES / 1000, 5)
     sides = {"b": bid, "a": bid + 0.0002}
-    columns = [sides.get(letter, RNG.integers(10, 30, N) / 10) for letter in order]
+    rng = np.random.default_rng(0)
+    columns = [sides.get(letter, rng.integers(10, 30, N) / 10) for letter in order]
     content = text([pd.to_datetime(MILLISECONDS, unit="ms"), *columns])
     assert read(content).tolist() == bid.tolist()
     np.testing.assert_allclose(read(content, price="mid"), bid + 0.0001)
