@@ -207,3 +207,8 @@ def require(
             f"{user} needs the model method {signature}, which {type(model).__name__} "
             f"does not define; use {instead} instead"
         )
+
+
+def has_one_mode(model: object) -> bool:
+    """Whether the model promises that the posterior of its states is unimodal."""
+    return isinstance(model, HasOneMode) and model.unimodal

@@ -28,6 +28,7 @@ def stirling_error(x: Array) -> Array:
     return series * inverse
 
 
+@jax.jit
 def factorial_remainder(count: Array) -> Array:
     """log(k!) - k log(k) + k, for whole k from 0 up."""
     least = 4 if _single(count) else 16
@@ -47,6 +48,7 @@ def real_remainder(x: Array) -> Array:
     return jnp.where(x < least, direct, series)
 
 
+@jax.jit
 def deviance(x: Array, mean: Array, excess: Array) -> Array:
     """x log(x / mean) + mean - x, given `excess` = x - mean with all its digits."""
     v = excess / (x + mean)

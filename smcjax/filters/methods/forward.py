@@ -7,7 +7,6 @@ It stays in logarithms, so a state that the data have all but ruled out can stil
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -24,7 +23,7 @@ from smcjax.filters.method import Method, StepInfo
 from smcjax.filters.particle import log_likelihoods
 from smcjax.filters.weights import Weights, reweigh
 from smcjax.numerics.arrays import replace, take
-from smcjax.numerics.compilation.compiling import compiled, standard_promotion
+from smcjax.numerics.compilation.compiling import by_shapes, standard_promotion
 
 
 class NotFinite(TypeError):
@@ -124,8 +123,9 @@ class Forward(Method[StateSpaceModel, Finite]):
         return _update(model, log_column_sums(joint), y, step)
 
 
-@compiled  # for its cache of traces: it is never run
-def _count_states(problem: Problem) -> int | None:
+@by_shapes
+def count_states(problem: Problem) -> int | None:
+    """How many values the state takes, or None if `Forward` cannot filter the model."""
     model, _, _, steps, _ = engine.stage(problem)
     with explaining_inputs(steps):
         step = enter(model, None, take(steps, 0))
@@ -134,8 +134,3 @@ def _count_states(problem: Problem) -> int | None:
             return len(Forward().log_transitions(model, states, step))
         except NotFinite:
             return None
-
-
-def count_states(problem: Problem) -> int | None:
-    """How many values the state takes, or None if `Forward` cannot filter the model."""
-    return eqx.filter_eval_shape(_count_states, problem)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from smcjax.core.capabilities import HasOneMode
+from smcjax.core.capabilities import has_one_mode
 from smcjax.core.model import StateSpaceModel
 from smcjax.filters import engine
 from smcjax.filters.beliefs import Particles
@@ -41,7 +41,7 @@ def reason(diagnostic: Array | np.ndarray) -> str:
 
 
 def needs_pilot_run(model: StateSpaceModel) -> bool:
-    return not (isinstance(model, HasOneMode) and model.unimodal)
+    return not has_one_mode(model)
 
 
 def pilot_run(problem: Problem, twist: Twist) -> tuple[Array, tuple[Moments, Moments]]:

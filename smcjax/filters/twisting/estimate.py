@@ -1,13 +1,12 @@
 """From a checked problem to a twisted or an approximate log-likelihood."""
 
 import dataclasses
-import functools
 from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import PyTreeDef
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from smcjax.core.accuracy import Accuracy, Cause
@@ -42,6 +41,9 @@ from smcjax.filters.twisting.tails import Tails, choose_tails
 from smcjax.filters.twisting.twist import FINE, MOST_ROUNDS, ROUGH, Learnt, Twist
 from smcjax.numerics.arrays import each, exact_sum, join, real, take, without_gradient
 from smcjax.numerics.compilation import loops
+from smcjax.numerics.compilation.compiling import by_shapes, compile_ahead, compiled_quickly
+from smcjax.numerics.compilation.control import to_device
+from smcjax.numerics.compilation.threads import interruptibly, meanwhile
 
 MOST_BY_QUADRATURE = 8  # components; `docs/performance.md` compares the two twists
 _AT_MODE = (LaplaceApproximation, TwistedAtMode)
@@ -84,21 +86,14 @@ class _Survey(NamedTuple):
     size: int = 0  # of a Markov model's state
 
 
-@functools.lru_cache(maxsize=256)
-def _survey_shapes(structure: PyTreeDef, leaves: tuple) -> _Survey:
+@by_shapes
+def _survey(problem: Problem) -> _Survey:
     try:
-        twist = eqx.filter_eval_shape(twist_of, structure.unflatten(leaves))
+        twist = twist_of(problem)
     except NotGaussian as error:
         return _Survey(str(error))
     size = twist.size if isinstance(twist, MarkovTwist) else 0
     return _Survey(None, isinstance(twist, ModeTwist), size)
-
-
-def _survey(problem: Problem) -> _Survey:
-    """Only shapes decide, so the answer is kept."""
-    leaves, structure = jax.tree.flatten(problem)
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves]
-    return _survey_shapes(structure, tuple(shapes))
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -189,15 +184,44 @@ def unless_failed(value: Float[Array, "2"]) -> Accuracy:
     return Accuracy.unless(~jnp.isfinite(value[0]), Fault.OUT_OF_RANGE)
 
 
+def _estimate(
+    problem: Problem, twist: Twist, policy: Quadratic, heaviness: Array
+) -> tuple[Float[Array, "2"], Accuracy]:
+    method = cast(ParticleMethod, problem.method)
+    terms, _, accuracy = sample(twist, policy, heaviness, method, problem.key)
+    value = total_of(problem, twist, terms)
+    return value, accuracy.otherwise(unless_failed(value))
+
+
 def twisted_log_likelihood(problem: Problem) -> tuple[Float[Array, "2"], Accuracy, Array]:
     """The estimate and its diagnostic. Unless `SUITED`, psi is 1: the bootstrap filter."""
     twist = twist_of(problem)
     guide = Guide.of(problem, twist)
-    policy = guide.policy(twist)
-    method = cast(ParticleMethod, problem.method)
-    terms, _, accuracy = sample(twist, policy, guide.heaviness, method, problem.key)
-    value = total_of(problem, twist, terms)
-    return value, accuracy.otherwise(unless_failed(value)), guide.diagnostic
+    return *_estimate(problem, twist, guide.policy(twist), guide.heaviness), guide.diagnostic
+
+
+@compiled_quickly
+def _learning_half(problem: Problem) -> tuple[Quadratic, Array, Array]:
+    guide = Guide.of(problem, twist_of(problem))
+    return guide.learnt.policy.unless(guide.diagnostic != SUITED), guide.heaviness, guide.diagnostic
+
+
+@compiled_quickly
+def _sampling_half(problem: Problem, policy: Quadratic, heaviness: Array) -> tuple[Array, Accuracy]:
+    value, accuracy = _estimate(problem, twist_of(problem), policy, heaviness)
+    return value[0], accuracy
+
+
+def twisted_value(problem: Problem) -> tuple[Array, Accuracy, Array]:
+    """`twisted_log_likelihood` outside any transformation, where it can be ready sooner.
+
+    It traces no derivative of the policy, and its two halves compile side by side.
+    """
+    flat = np.zeros((len(problem.y), _survey(problem).size or 1))
+    blank = Quadratic(*to_device((flat, flat, flat[..., None] * flat[:, None])))
+    with meanwhile(lambda: compile_ahead(_sampling_half, problem, blank, blank.slope)):
+        policy, heaviness, diagnostic = interruptibly(_learning_half, problem)
+    return *_sampling_half(problem, policy, heaviness), diagnostic
 
 
 def approximate_log_likelihood(problem: Problem) -> tuple[Float[Array, "2"], Accuracy, Array]:

@@ -1,5 +1,6 @@
 """Functions whose logarithm is a concave quadratic: fitting one, and tilting a Gaussian by it."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 
 from smcjax.distributions.gaussian_form import GaussianForm
 from smcjax.numerics.arrays import real
+from smcjax.numerics.compilation import loops
 from smcjax.numerics.linalg.dense import inverse_factor, positive_part
 from smcjax.numerics.linalg.gaussian import Moments
 from smcjax.numerics.linalg.small import (
@@ -21,6 +23,7 @@ from smcjax.numerics.linalg.small import (
 from smcjax.numerics.quadrature import quintic_rule
 
 _DEEPEST = 1e15  # how far below the best node a value may lie before its square could overflow
+_FLAT = 1e-3  # a curvature, beside the marginal's own of 1, that makes no difference to a policy
 
 
 class Quadratic(NamedTuple):
@@ -47,6 +50,19 @@ class Quadratic(NamedTuple):
         return jax.tree.map(lambda part: jnp.where(unwanted, 0.0, part), self)
 
 
+def _downward_root(curvature: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """A factor of the positive part. Eigenvalues are slow, and needed only if there is another."""
+
+    def factor(matrix: Array) -> Array:
+        return whiten(matrix, indefinite=True)[0]  # as rounding may leave it
+
+    if len(curvature) == 1:
+        return factor(positive_part(curvature))
+    root = factor(curvature)
+    reproduced = abs(gram(root) - curvature).max() < _FLAT
+    return loops.cond(reproduced, lambda: root, lambda: factor(positive_part(curvature)))
+
+
 def fit_quadratic(function: Callable[[Array], Array], marginal: Moments) -> Quadratic:
     """The least-squares fit to `function` under a Gaussian, less any upward curvature."""
     rule, (factor, inverse) = quintic_rule(len(marginal.mean)), whiten(marginal.cov)
@@ -60,7 +76,7 @@ def fit_quadratic(function: Callable[[Array], Array], marginal: Moments) -> Quad
     curvature = rule.average(
         real(np.eye(u.shape[1]) - u[:, None] * u[..., None]) * values[:, None, None]
     )
-    root = whiten(positive_part(curvature), indefinite=True)[0]  # as rounding may leave it
+    root = _downward_root(curvature)
     return Quadratic(marginal.mean, matmul(inverse.T, slope), matmul(inverse.T, root))
 
 
@@ -73,6 +89,7 @@ class Tilted(NamedTuple):
     log_mass: Float[Array, ""]  # log F, the mean of psi under the transition
 
     @classmethod
+    @functools.partial(jax.jit, static_argnums=0)
     def of(cls, transition: GaussianForm, psi: Quadratic) -> Self:
         loading = matmul(transition.factor.T, psi.root)
         spread = inverse_factor(jnp.eye(len(loading)) + gram(loading)).T

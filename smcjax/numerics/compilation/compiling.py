@@ -4,11 +4,12 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast, runtime_checkable
 
 import equinox as eqx
 import jax
 from jax.sharding import PartitionSpec
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from smcjax.numerics.compilation import loops
@@ -19,9 +20,17 @@ from smcjax.numerics.compilation.jax_internals import (
 )
 
 Function = TypeVar("Function", bound=Callable[..., PyTree])
+Answer = TypeVar("Answer")
 Compiler = Callable[[Callable, bool], Callable]
 """From a function, and whether to compile it quickly, to what stands in for it."""
 _COMPILER: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
+_MOST_ANSWERS = 256  # that are kept for one question; each holds on to a model's class
+_QUICK_FORMS: dict[Callable, Callable[[], Callable]] = {}
+
+
+@runtime_checkable
+class _Lowerable(Protocol):
+    def lower(self, *arguments: PyTree) -> Any: ...
 
 
 def standard_promotion(function: Function) -> Function:
@@ -98,6 +107,11 @@ def _compiled(function: Function, quickly: bool) -> Function:
     return cast(Function, call)
 
 
+def is_plain_call() -> bool:
+    """Whether the caller is under no transformation and no mesh."""
+    return jax.sharding.get_abstract_mesh().empty and outside_transformations()
+
+
 def compiled_quickly(function: Function) -> Function:
     """`compiled`, for what runs for less time than it compiles.
 
@@ -113,8 +127,43 @@ def compiled_quickly(function: Function) -> Function:
     @standard_promotion
     @functools.wraps(function)
     def call(*arguments: PyTree) -> PyTree:
-        plain = _COMPILER.get() is None and jax.sharding.get_abstract_mesh().empty
-        chosen = quick() if plain and outside_transformations() else usual
+        chosen = quick() if _COMPILER.get() is None and is_plain_call() else usual
         return chosen(*arguments)
 
+    _QUICK_FORMS[call] = quick
     return cast(Function, call)
+
+
+@standard_promotion
+def compile_ahead(function: Callable[..., PyTree], *arguments: PyTree) -> None:
+    """Make a `compiled_quickly` function ready for arguments of these shapes.
+
+    That needs no run, except where its program is stored or has no quick form.
+    """
+    jitted = _QUICK_FORMS[function]() if function in _QUICK_FORMS else None
+    if (
+        _COMPILER.get() is None
+        and is_plain_call()
+        and isinstance(jitted, _Lowerable)
+        and not jax.config.values["jax_disable_jit"]
+    ):
+        jitted.lower(*arguments).compile()
+    else:
+        function(*arguments)
+
+
+def by_shapes(question: Callable[[PyTree], Answer]) -> Callable[[PyTree], Answer]:
+    """For a question about a pytree that its shapes decide. It is traced once, and never run."""
+
+    @functools.lru_cache(maxsize=_MOST_ANSWERS)
+    @standard_promotion
+    def answer(structure: PyTreeDef, shapes: tuple) -> Answer:
+        return eqx.filter_eval_shape(question, structure.unflatten(shapes))
+
+    @functools.wraps(question)
+    def ask(tree: PyTree) -> Answer:
+        leaves, structure = jax.tree.flatten(tree)
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves]
+        return answer(structure, tuple(shapes))
+
+    return ask

@@ -44,12 +44,18 @@ def to_device(tree: PyTree) -> PyTree:
     return jax.tree.map(put, tree)
 
 
-def over(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
-    """Map a compiled function over the rows of `stack`. NumPy rows are shared among the cores."""
+def over(function: Callable[[PyTree], PyTree], stack: PyTree, brief: bool = False) -> PyTree:
+    """Map a compiled function over the rows of `stack`.
+
+    NumPy rows are shared among the cores, unless each call is too `brief` to repay a thread.
+    """
     if is_traced(stack):
         return each(function, stack)
     rows = [take(stack, k) for k in range(len(jax.tree.leaves(stack)[0]))]
-    results = side_by_side(lambda row: on_host(function(row)), rows, lanes())
+    if brief:
+        results = on_host([function(row) for row in rows])
+    else:
+        results = side_by_side(lambda row: on_host(function(row)), rows, lanes())
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 

@@ -22,6 +22,7 @@ _UNROLLED_ON_ACCELERATOR = 16  # there a turn of a loop costs launches; beyond, 
 T = TypeVar("T")
 
 
+@jax.jit  # here and elsewhere, so that a much-used function is traced once for each shape
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k ..."]) -> Array:
     """`a @ b`, in full precision on every device."""
     if not 0 < a.shape[1] <= SMALL:
@@ -89,6 +90,7 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return repeat(cov.shape[0], add_column, jnp.zeros_like(cov))
 
 
+@functools.partial(jax.jit, static_argnames="indefinite")
 def whiten(cov: Float[Array, "d d"], *, indefinite: bool = False) -> tuple[Array, Array]:
     """`cholesky` and its inverse, by one loop, which compiles faster than unrolled code.
 

@@ -36,7 +36,8 @@ from smcjax.inference.surrogate import (
     tails_at,
     twisted_at,
 )
-from smcjax.numerics.compilation.control import over
+from smcjax.numerics.compilation.compiling import compile_ahead
+from smcjax.numerics.compilation.control import over, to_device
 from smcjax.numerics.compilation.threads import interruptibly
 
 REPLICATES = 4  # runs at one point, whose spread measures the noise
@@ -111,9 +112,10 @@ class Corrected(Estimator):
         elbo, vector = self.elbo.objective, np.zeros(len(self.bounded))
         learnt = Learnt.nothing(jax.device_get(cold_marginals(elbo, vector)))
         if needs_pilot_run(elbo.coordinates.template):
-            pilot_run_at(elbo, vector)
-        tails = tails_at(elbo, vector, learnt)
-        twisted_at(self.objective, vector, learnt, tails, self.key, np.int32(0))
+            compile_ahead(pilot_run_at, elbo, vector)
+        compile_ahead(tails_at, elbo, vector, learnt)
+        tails = Tails(*to_device((learnt.policy.slope, learnt.policy.slope[..., 0])))
+        compile_ahead(twisted_at, self.objective, vector, learnt, tails, self.key, np.int32(0))
 
     def replacement(self, vector: Vector) -> Estimator | None:
         elbo, point = self.elbo.objective, self.elbo.point(vector)
