@@ -66,10 +66,10 @@ def forward(start, moves, likelihoods):
     return total, np.array(rows)
 
 
-def volatility_answer(mu, phi, sigma, y, points=200):
+def volatility_answer(mu, phi, sigma, y, points=200, reach=7):
     """Stochastic volatility by quadrature: the log-likelihood, the grid and its probabilities."""
     spread = sigma / np.sqrt(1 - phi**2)
-    grid = mu + spread * np.linspace(-7, 7, points)
+    grid = mu + spread * np.linspace(-reach, reach, points)
     width = grid[1] - grid[0]
     moves = stats.norm.pdf(grid, mu + phi * (grid[:, None] - mu), sigma) * width
     likelihoods = stats.norm.pdf(np.asarray(y, float)[:, None], 0, np.exp(grid / 2))

@@ -69,6 +69,15 @@ def test_the_default_fit_is_exact_and_so_are_its_standard_errors():
     np.testing.assert_allclose(np.diag(fitted.covariance), np.diag(covariance), rtol=0.05)
 
 
+@pytest.mark.parametrize(
+    ("noise", "error"), [(0.7, 2e-3), pytest.param(0.02, 0.05, marks=pytest.mark.slow)]
+)
+def test_the_default_likelihood_is_exact_or_else_twisted(noise, error):
+    y = sj.simulate(Noisy(0.9, 0.4, noise), 500, key=KEY).observations
+    value = sj.log_likelihood(Noisy(0.9, 0.4, noise), y, key=KEY)
+    assert value == pytest.approx(float(kalman(0.9, 0.4, noise, y)), abs=error)
+
+
 def test_leverage_and_long_memory_are_not_homogeneous():
     def homogeneous(model):
         return is_homogeneous(check_request(model, Y, None, KEY))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from smcjax.core.accuracy import Accuracy, Cause
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.distributions.adapter import adapt, draw_each, log_prob
-from smcjax.distributions.gaussian_form import flatten, unflatten
+from smcjax.distributions.gaussian_form import NotGaussian, flatten, gaussian_form, unflatten
 from smcjax.filters.beliefs import Finite, Particles
 from smcjax.filters.method import Belief, StepInfo
 from smcjax.filters.methods.forward import Forward, log_column_sums, scaled_columns, update
@@ -106,11 +106,26 @@ def log_masses(model: StateSpaceModel, parent: PyTree, states: PyTree, step: Ste
     return densities + jnp.log((nodes[-1] - nodes[0]) / (len(nodes) - 1))
 
 
+def _sampled_moments(model: StateSpaceModel, parent: PyTree, step: Step) -> tuple[Array, Array]:
+    distribution = state_distribution(model, step)(parent)
+    draws = draw_each(lambda _: distribution, None, jax.random.key(0), _DRAWS)[0]
+    draws = jax.lax.stop_gradient(flatten(draws))
+    return draws.mean(), draws.std()
+
+
+def state_moments(model: StateSpaceModel, parent: PyTree, step: Step) -> tuple[Array, Array]:
+    """The mean and standard deviation of the state after `parent`; roughly, unless it is normal."""
+    try:
+        form = gaussian_form(state_distribution(model, step)(parent))
+    except NotGaussian:  # draws take longer to compile
+        return _sampled_moments(model, parent, step)
+    return jax.lax.stop_gradient((form.mean[0], abs(form.factor[0, 0])))
+
+
 def guess_bounds(model: StateSpaceModel, step: Step) -> Float[Array, "2"]:
     """A range from the first state's distribution alone."""
-    draws = draw_each(state_distribution(model, step), None, jax.random.key(0), _DRAWS)[0]
-    draws = jax.lax.stop_gradient(flatten(draws))
-    return draws.mean() + _REACH * draws.std() * real([-1, 1])
+    mean, deviation = _sampled_moments(model, None, step)
+    return mean + _REACH * deviation * real([-1, 1])
 
 
 class Grid(Forward):
@@ -142,16 +157,30 @@ class Grid(Forward):
     def prepare(self, length: int, belief: Belief | None) -> Self:
         return self if self.n is not None else replace(self, n=TRACED_NODES)
 
-    def states(self, model: StateSpaceModel, step: Step) -> PyTree:
-        """The state at each node."""
+    @property
+    def size(self) -> int:
+        """The number of nodes in a run."""
+        return self.n or TRACED_NODES
+
+    def like(self, model: StateSpaceModel, step: Step) -> PyTree:
+        """The shapes of a state, if it is one real number."""
         like = jax.eval_shape(lambda: adapt(model.initial(step)).sample(jax.random.key(0)))
         leaves = jax.tree.leaves(like)
         if (size := sum(leaf.size for leaf in leaves)) != 1:
             raise NotScalar(model, f"has a state of {size} numbers")
         if not jnp.issubdtype(leaves[0].dtype, jnp.floating):
             raise NotScalar(model, "has a state that is an integer")
-        low, high = guess_bounds(model, step) if self.bounds is None else self.bounds
-        return _states(like, jax.lax.stop_gradient(jnp.linspace(low, high, self.n or TRACED_NODES)))
+        return like
+
+    def span(self, model: StateSpaceModel, step: Step) -> Float[Array, "2"]:
+        """The lowest node and the highest."""
+        return guess_bounds(model, step) if self.bounds is None else self.bounds
+
+    def states(self, model: StateSpaceModel, step: Step) -> PyTree:
+        """The state at each node."""
+        like = self.like(model, step)
+        low, high = self.span(model, step)
+        return _states(like, jax.lax.stop_gradient(jnp.linspace(low, high, self.size)))
 
     def log_transitions(self, model: StateSpaceModel, states: PyTree, step: Step) -> Array:
         return jax.vmap(lambda x: log_masses(model, x, states, step))(states)

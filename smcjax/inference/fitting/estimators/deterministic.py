@@ -59,6 +59,11 @@ class Deterministic(Estimator):
         self._latest: tuple[Vector, Point] | None = None
         self._best: Point | None = None  # the ELBO learns its policy from this one's marginals
 
+    @property
+    def brief(self) -> bool:
+        """Whether `evaluate` is compiled, and so quick that a thread would only slow it."""
+        return False
+
     def evaluate(self, vector: Vector) -> Point:
         """The compiled call alone, which any thread may make."""
         if self._best is None:
@@ -68,14 +73,14 @@ class Deterministic(Estimator):
     def point(self, vector: Vector) -> Point:
         """`evaluate`, remembered."""
         if self._latest is None or not np.array_equal(vector, self._latest[0]):
-            point = interruptibly(self.evaluate, vector)
+            point = self.evaluate(vector) if self.brief else interruptibly(self.evaluate, vector)
             if value_of(point) > (-np.inf if self._best is None else value_of(self._best)):
                 self._best = point
             self._latest = vector.copy(), point
         return self._latest[1]
 
     def values_and_gradients(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = over(lambda vector: self.evaluate(vector)[:2], points)
+        values, gradients = over(lambda vector: self.evaluate(vector)[:2], points, self.brief)
         return values.sum(axis=1), gradients
 
     def along(self, basis: Basis, vector: Vector, value: float, gradient: Vector) -> Vector:
