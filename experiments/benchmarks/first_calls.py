@@ -77,7 +77,8 @@ def call(entry: str, model: str, steps: int) -> Work:
 
 def row(entry: str, model: str, steps: int) -> list[str]:
     arguments = {"entry": entry, "model": model, "steps": steps}
-    timing = race({"ours": Contender("first_calls:call", arguments)}, 2)["ours"]
+    rounds = 2 if steps < 10_000 else 1
+    timing = race({"ours": Contender("first_calls:call", arguments)}, rounds)["ours"]
     seconds = (timing.warm + timing.compiling, *timing.value)
     return [model, f"{steps:,}", f"`{entry}`", *(f"{x:.1f}" for x in seconds), f"{timing.warm:.3f}"]
 

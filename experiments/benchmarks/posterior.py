@@ -103,9 +103,40 @@ def sample(sampler: str, source: str) -> Work:
     return work
 
 
-def main() -> None:
+def sequential(source: str, particles: int | None) -> Work:
+    """The work gives the log-evidence and its error. No `particles` means the default filter."""
+    import jax
+
+    import smcjax as sj
+
+    y, priors, learn = _series(source), _priors(), sj.sequential_posterior
+    start = sj.StochasticVolatility(0.0, 0.9, 0.3)
+    method = None if particles is None else sj.Bootstrap(particles)
+
+    def work() -> Any:
+        found = learn(start, y, priors, method, key=jax.random.key(0))
+        return f"{found.log_evidence:.2f} ± {found.log_evidence_error:.2f}"
+
+    return work
+
+
+def _sequential_table(sources: list[str]) -> None:
     rows = []
-    for source in os.environ.get("RETURNS", "1000").split():
+    for source in sources:
+        contenders = {
+            name: Contender("posterior:sequential", {"source": source, "particles": particles})
+            for name, particles in {"default": None, "`Bootstrap(512)`": 512}.items()
+        }
+        for name, timing in race(contenders, 1).items():
+            seconds = (f"{timing.warm + timing.compiling:.1f}", f"{timing.warm:.1f}")
+            rows.append([os.path.basename(source), name, *seconds, timing.value])
+    header = ["Series", "Filter", "First call, s", "Warm, s", "Log-evidence"]
+    table("`sequential_posterior`", header, rows)
+
+
+def main() -> None:
+    rows, sources = [], os.environ.get("RETURNS", "1000").split()
+    for source in sources:
         for sampler in ("smcjax", "NUTS, non-centred", "NUTS, centred"):
             contender = Contender("posterior:sample", {"sampler": sampler, "source": source})
             seconds, size, *means = race({sampler: contender}, 0)[sampler].value
@@ -114,3 +145,4 @@ def main() -> None:
             print(*rows[-1], file=sys.stderr)  # a long series takes NUTS many minutes
     header = ["Series", "Sampler", "Seconds", "Least ESS", "ESS a second", *NAMES]
     table("Posteriors, compiling included", header, rows)
+    _sequential_table(sources)

@@ -139,6 +139,7 @@ def run(
             summary["baselines"] = tick_verdict.baselines(data)
         facts |= tick_verdict.describe(total, summary["baselines"], data, inferred)
     if posterior:
-        summary["posterior"], more = fit_posterior.sample(result, data, method, output)
+        with compiling_with(kept):
+            summary["posterior"], more = fit_posterior.sample(result, data, method, output)
         facts |= more
     report(output, "fit", summary | data.summary(), data.facts() | facts)

@@ -35,7 +35,7 @@ Result = TypeVar("Result")
 Program = tuple[jax.stages.Compiled, Any]
 """Code from a list of arrays to a list of arrays, and the rest of its result."""
 
-_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "optax")
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "optax", "blackjax")
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _THRESHOLDS: list[float] = []
 _LOCK = threading.Lock()

@@ -23,6 +23,8 @@ from smcjax.distributions.base import check_drawn
 from smcjax.filters import engine
 from smcjax.filters.defaults import default_method
 from smcjax.filters.engine import Problem
+from smcjax.filters.methods.grid import Grid
+from smcjax.filters.scaled_grid import ScaledGrid
 from smcjax.inference.fitting.estimators.base import UNRELIABLE_SHARE
 from smcjax.inference.forecasting import Forecast, draw_future
 from smcjax.inference.objective import Objective, run_at
@@ -107,12 +109,13 @@ class Averaged(Tabular):
     def _checked(self, prior: Prior, key: PRNGKeyArray, accuracy: Accuracy, remedy: str) -> Self:
         """With its verdict: on runs at a few of its draws, on its prior, or else `accuracy`.
 
-        A twisted estimate's own diagnostics have been applied while sampling.
+        The checks of a twisted estimate or of a `ScaledGrid` have been applied while sampling.
         """
         objective = self._objective()
         if fault := judge_priors(prior, self._vectors):
             accuracy, remedy = Accuracy.unless(True, Cause.PRIOR), fault
-        if objective.method.causal and objective.method.random:
+        method = objective.method
+        if (method.causal and method.random) or type(method) is Grid:
             runs = self._members(
                 lambda _, vector, key: run_at(objective, vector, key, np.int32(0))[1], _CHECKED, key
             ).among(UNRELIABLE_SHARE)
@@ -134,7 +137,7 @@ class Averaged(Tabular):
         draws = check_count("draws", draws)
         objective = self._objective()
         data = objective.data
-        if not objective.method.causal:
+        if not objective.method.causal or isinstance(objective.method, ScaledGrid):
             objective = objective.using(default_method(objective.coordinates.template))
         end = data.schedule.end(data.schedule.steps(None), data.y[-1], None)
         check_future_rows(self.labels, times, inputs)
@@ -164,7 +167,7 @@ class Averaged(Tabular):
             job="likelihood",
             data=replace(data, model=model, method=objective.method),
         )
-        if not (best.random and best.causal):
+        if not (best.random and best.causal) or isinstance(objective.method, ScaledGrid):
             objective = objective.using(best)
         check_smoothable(objective.method, len(data.y))
         found = self._members(

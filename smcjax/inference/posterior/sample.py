@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -26,8 +25,8 @@ from smcjax.inference.posterior.mixing import Mixing, measure_mixing
 from smcjax.inference.posterior.prior import Prior, natural
 from smcjax.inference.posterior.samplers import Outcome, Sampling
 from smcjax.numerics.arrays import Numbers, check_count, replace
-from smcjax.numerics.compilation.compiling import compiled_quickly, standard_promotion
-from smcjax.numerics.compilation.control import is_traced, to_device
+from smcjax.numerics.compilation.compiling import standard_promotion
+from smcjax.numerics.compilation.control import is_traced, namespace, on_host, to_device
 from smcjax.numerics.compilation.threads import meanwhile
 from smcjax.numerics.draws import random
 
@@ -86,17 +85,15 @@ class Posterior(Averaged):
         )
 
 
-@compiled_quickly
 def _tabulate(
     coordinates: Coordinates, vectors: Float[np.ndarray, "chain draw p"]
 ) -> tuple[dict[str, Array], Float[Array, "chain draw entry"]]:
     """The parameters by name, and all their entries side by side."""
-    samples = natural(coordinates, vectors)
+    samples = on_host(natural(coordinates, vectors))
     columns = [samples[slot.name].reshape(*vectors.shape[:2], -1) for slot in coordinates.slots]
-    return samples, jnp.concatenate(columns, axis=2)
+    return samples, namespace(samples).concatenate(columns, axis=2)
 
 
-@compiled_quickly
 def _diagnose(
     coordinates: Coordinates, samples: dict[str, Array], entries: Mixing, chains: Chains
 ) -> tuple[dict[str, Mixing], Array]:
@@ -104,8 +101,9 @@ def _diagnose(
 
     An entry that cannot vary, as on a correlation's diagonal, has mixed.
     """
+    xp = namespace((samples, chains))
     count = chains.log_likelihood.size
-    mixed = jnp.isfinite(chains.log_likelihood).all() & chains.sound
+    mixed = xp.isfinite(chains.log_likelihood).all() & chains.sound
     by_name = {}
     start = 0
     for slot in coordinates.slots:
@@ -113,11 +111,11 @@ def _diagnose(
         shape = draws.shape[2:]
         end = start + draws.size // count
         r_hat, ess, tail_ess = (values[start:end].reshape(shape) for values in entries)
-        constant = ~slot.constraint.distinct(shape) & (jnp.ptp(draws, axis=(0, 1)) == 0)
+        constant = ~slot.constraint.distinct(shape) & (xp.ptp(draws, axis=(0, 1)) == 0)
         by_name[slot.name] = Mixing(
-            jnp.where(constant, 1.0, r_hat),
-            jnp.where(constant, count, ess),
-            jnp.where(constant, count, tail_ess),
+            xp.where(constant, 1.0, r_hat),
+            xp.where(constant, count, ess),
+            xp.where(constant, count, tail_ess),
         )
         mixed &= by_name[slot.name].good
         start = end

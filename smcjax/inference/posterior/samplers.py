@@ -15,6 +15,7 @@ from smcjax.filters.twisting.diagnostics import SUITED
 from smcjax.inference.likelihood import warn_unless_suited
 from smcjax.inference.objective import Objective
 from smcjax.inference.posterior.chains import Chains, accept_in_turn
+from smcjax.inference.posterior.gridded import grid_targets
 from smcjax.inference.posterior.importance import Learner, integral, tempered
 from smcjax.inference.posterior.mixing import LEAST_ESS, measure_mixing
 from smcjax.inference.posterior.proposal import Points, Proposal
@@ -85,6 +86,8 @@ class Sampling:
 
     def best(self, objective: Objective, rng: np.random.Generator) -> Outcome:
         """Independent proposals if they serve, and otherwise local moves."""
+        if self.asked is None and (outcome := self._on_grid(objective, rng)) is not None:
+            return outcome
         target, proposal = from_mode(objective, rng)
         diagnostic = diagnostic_among(target, proposal.centre[None])
         if diagnostic == SUITED:
@@ -101,6 +104,19 @@ class Sampling:
         if learner.efficiency > _POOR:
             return self._independent(target, learner, rng)
         return self._local(target, learner, rng)
+
+    def _on_grid(self, objective: Objective, rng: np.random.Generator) -> Outcome | None:
+        """Independent proposals, if they serve and a small grid suits the posterior."""
+        learner = None  # a finer grid must first pass at the draws that a coarser one failed at
+        for target, proposal in grid_targets(objective):
+            if not (target.suits_warm_up(learner) if learner else target.suits_mode(proposal)):
+                continue
+            _, learner = self._learn(target, proposal, rng)
+            if learner.efficiency <= _POOR:
+                break
+            if target.suits_warm_up(learner):
+                return self._independent(target, learner, rng)
+        return None
 
     def _learn(
         self, target: Target, proposal: Proposal, rng: np.random.Generator

@@ -115,8 +115,7 @@ class Target(eqx.Module):
         """A fresh estimate at each point, on all cores."""
         rows = (points, fresh_seeds(rng, len(points)))
         run = _filtered if self.objective.method.particles_held and not self.anchor else _abreast
-        values = in_batches(lambda batch: run(self, *batch), rows, BATCH).sum(axis=1)
-        return np.where(values < np.inf, values, -np.inf)
+        return summed(in_batches(lambda batch: run(self, *batch), rows, BATCH))
 
     def weigh(self, points: Points, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The log-posterior, up to the evidence, and the log-likelihood in it."""
@@ -153,6 +152,12 @@ class Target(eqx.Module):
         return replace(self, objective=self.objective.using(method))
 
 
+def summed(parts: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, " n"]:
+    """Each log-likelihood plus its rounding error, or minus infinity for a run that failed."""
+    values = parts.sum(axis=1)
+    return np.where(values < np.inf, values, -np.inf)
+
+
 def noise_variance(first: np.ndarray, second: np.ndarray) -> float:
     """Of a log-likelihood estimate, from two runs at each point. No wild pair counts for much."""
     return float(np.mean(np.nan_to_num(first - second).clip(-6, 6) ** 2) / 2)
@@ -184,6 +189,18 @@ def rough_start(objective: Objective, centre: np.ndarray | None = None) -> Propo
     return Proposal.about(centre, typical_scale(objective.steps) ** 2 * np.eye(len(centre)))
 
 
+def find_mode(estimator: Deterministic) -> Findings:
+    settings = Settings(max_steps=_MOST_STEPS)
+    return refine(estimator, Findings.after(optimise(estimator, settings)), settings)
+
+
+def start_from(found: Findings, objective: Objective) -> Proposal:
+    """Laplace's approximation, if the search ended at a maximum inside the parameters' ranges."""
+    if found.at_maximum and not found.on_boundary.any():
+        return Proposal.about(found.vector, found.root @ found.root.T)
+    return rough_start(objective, found.vector)
+
+
 def from_mode(objective: Objective, rng: np.random.Generator) -> tuple[Target, Proposal]:
     """The target, and a proposal at its mode if it has a deterministic surrogate to maximise."""
     plain, twisted = Target(objective), isinstance(objective.method, Twisted)
@@ -196,19 +213,17 @@ def from_mode(objective: Objective, rng: np.random.Generator) -> tuple[Target, P
         cold = cast(Moments, cold_marginals(plain.surrogate, zero))
         target = replace(target, anchor=Anchor(cold, cast(Array, np.zeros(cold.mean.shape))))
 
-    settings, compiling = Settings(max_steps=_MOST_STEPS), target
+    compiling = target
     with meanwhile(lambda: compiling.log_likelihoods(zero[None], np.random.default_rng(0))):
         try:
-            found = refine(estimator, Findings.after(optimise(estimator, settings)), settings)
+            found = find_mode(estimator)
         except NO_GRADIENT:
             return plain, rough_start(objective)
         if twisted:
             point = estimator.point(found.vector)
             tails = tails_at(plain.surrogate, found.vector, point.learnt)
             target = replace(target, anchor=Anchor(cast(Moments, point.marginals), tails.heaviness))
-    if found.at_maximum and not found.on_boundary.any():
-        return target, Proposal.about(found.vector, found.root @ found.root.T)
-    return replace(target, smooth=bool(found.finite)), rough_start(objective, found.vector)
+    return replace(target, smooth=bool(found.finite)), start_from(found, objective)
 
 
 def diagnostic_among(target: Target, points: Points, allowed: int = 0) -> Array:

@@ -13,7 +13,7 @@ from scipy import signal, special, stats
 
 import smcjax as sj
 from smcjax.core.matrices import Covariance
-from smcjax.inference.posterior import samplers
+from smcjax.inference.posterior import ladder, samplers
 from smcjax.inference.posterior.mixing import measure_mixing
 from smcjax.inference.posterior.prior import Prior
 from tests.examples import KEY, VOLATILITY, series
@@ -76,17 +76,19 @@ def assert_exact(posterior):
     assert abs(posterior.log_evidence - exact(40)[0]) < 4.5 * posterior.log_evidence_error < 0.2
 
 
-@functools.cache
-def twisted():
-    return sj.sample_posterior(MODEL, Y, PRIORS, key=KEY)
-
-
 @pytest.mark.slow
-def test_the_default_is_twisted_and_exact():
-    assert isinstance(twisted().method, sj.Twisted) and twisted().sampler == "independent"
-    assert_exact(twisted())
-    np.testing.assert_array_equal(twisted().to_arviz().posterior["phi"], twisted().samples["phi"])
-    np.testing.assert_array_equal(twisted().to_dataframe()["phi"][1], twisted().samples["phi"][1])
+def test_a_twisted_likelihood_is_exact():
+    posterior = sj.sample_posterior(MODEL, Y, PRIORS, sj.Twisted(8), key=KEY)
+    assert posterior.sampler == "independent"
+    assert_exact(posterior)
+    np.testing.assert_array_equal(posterior.to_arviz().posterior["phi"], posterior.samples["phi"])
+    np.testing.assert_array_equal(posterior.to_dataframe()["phi"][1], posterior.samples["phi"][1])
+
+
+def test_the_default_is_a_grid_and_exact():
+    posterior = sj.sample_posterior(MODEL, Y, PRIORS, key=KEY)
+    assert isinstance(posterior.method, sj.Grid) and posterior.reliable
+    assert_exact(posterior)
 
 
 def test_a_noisy_likelihood_is_exact_too():
@@ -123,21 +125,24 @@ def test_it_still_runs_under_jit_and_vmap():
 
 
 @pytest.mark.slow
-def test_forecasts_and_smoothing_carry_the_parameters_uncertainty():
+@pytest.mark.parametrize("method", [None, sj.Twisted(8)])
+def test_forecasts_and_smoothing_carry_the_parameters_uncertainty(method):
+    posterior = sj.sample_posterior(MODEL, Y, PRIORS, method, key=KEY)
     *_, mean, variance = exact(40)
-    smoothed = twisted().smooth(key=KEY, paths=4000)
+    smoothed = posterior.smooth(key=KEY, paths=4000)
     assert smoothed.ok and smoothed.paths.shape == (4000, 40)
     assert_draws(smoothed.paths[:, -1], *moments(40, mean, variance), 2000)
     assert abs(smoothed.variance[-1] / np.var(smoothed.paths[:, -1]) - 1) < 1e-3
     for _ in range(10):
         mean, variance = PHI * mean, PHI**2 * variance + SIGMA**2
-    future = twisted().forecast(10, key=KEY, draws=4000)
+    future = posterior.forecast(10, key=KEY, draws=4000)
     assert_draws(future.states[:, -1], *moments(40, mean, variance), 1000)
 
 
 @pytest.mark.slow
-def test_the_sequential_posterior_is_exact_at_each_step_and_continues():
-    method = sj.Bootstrap(60)
+@pytest.mark.parametrize("method", [None, sj.Bootstrap(60)])
+def test_the_sequential_posterior_is_exact_at_each_step_and_continues(method, monkeypatch):
+    monkeypatch.setattr(ladder, "_FEW_STEPS", 0)  # or so short a series is left to particles
     first = sj.sequential_posterior(MODEL, Y[:25], PRIORS, method, key=KEY, draws=1000)
     state = pickle.loads(pickle.dumps(first.state))
     rest = sj.sequential_posterior(MODEL, Y[25:], PRIORS, method, key=KEY, start=state)
@@ -153,6 +158,7 @@ def test_the_sequential_posterior_is_exact_at_each_step_and_continues():
         assert result.ok
         assert abs(result.log_evidence - exact(length)[0]) < 4.5 * result.log_evidence_error < 0.4
         assert_draws(result.samples["sigma"], *moments(length, SIGMA), 300)
+    assert isinstance(rest.method, sj.Grid) == (method is None)
     total = first.log_increments.sum() + rest.log_increments.sum()
     assert first.log_increments[4] == 0 and abs(total - rest.log_evidence) < 1e-3
     with pytest.raises(ValueError, match="other priors"):
