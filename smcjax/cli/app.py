@@ -36,6 +36,7 @@ app = App(
     version=__version__,
     suppress_keyboard_interrupt=False,
 )
+_SWITCH = 2e-4  # seconds that a thread waits for the interpreter; the usual is 25 times as long
 _AFTER, _INPUT, _OUTPUT, _TICKS, _TRIAL = After(), Input(), Output(), Ticks(), Trial()
 
 
@@ -167,6 +168,15 @@ def _collect_seldom() -> None:
     atexit.register(gc.freeze)
 
 
+def _share_cores() -> None:
+    """For fits in threads, beside GARCH models in Python. Call before NumPy is imported.
+
+    The fits make many short compiled calls, and idle OpenBLAS threads would spin on their cores.
+    """
+    sys.setswitchinterval(_SWITCH)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def _show_warning(message: Warning | str, *_: object) -> None:
     """Show our own warnings. Those of other libraries mean nothing to a command's user."""
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
@@ -195,6 +205,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     ours = arguments is None  # the process
     if ours:
         _collect_seldom()
+        if sys.argv[1:2] == ["backtest"]:
+            _share_cores()
     # The parser would take a lone "-", for standard input, as an option; Path drops the "./".
     arguments = [
         "./-" if word == "-" else word

@@ -56,6 +56,29 @@ def test_no_forecast_sees_its_own_day_or_a_later_one(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("crash", "reliable"), [(-45.0, True), (-300.0, False)])
+def test_a_crash_is_scored_exactly_or_flagged_and_changes_no_earlier_forecast(
+    cli, tmp_path, crash, reliable
+):
+    """The larger is far beyond the 50 standard deviations that a backtest's grid is ready for."""
+    calm, options = simulated(400), ("--train", 300, "--refit-every", 100)
+    y = np.where(np.arange(400) == 350, crash, calm)
+    summary, table = run(cli, tmp_path / "crash", y, *options)
+    short = run(cli, tmp_path / "calm", calm[:360], *options)[1]
+    risks = ["value_at_risk", "expected_shortfall"]
+    pd.testing.assert_frame_equal(short[risks][:51], table[risks][:51], check_exact=True)
+    fitted = summary["fits"][0]
+    before, after = (
+        volatility_answer(**fitted["parameters"], y=y[:end] - fitted["mean"], points=500, reach=20)[
+            0
+        ]
+        for end in (300, 400)
+    )
+    assert summary["reliable"] == reliable
+    assert not reliable or table["log_score"].sum() == pytest.approx(after - before, abs=0.05)
+
+
+@pytest.mark.slow
 def test_violations_come_at_the_stated_rate(cli, tmp_path):
     options = ("--train", 1024, "--refit-every", 10_000, "--level", 0.95, "--particles", 1000)
     summary, table = run(cli, tmp_path / "a", simulated(9024, 0.05), *options)
@@ -95,6 +118,8 @@ def test_a_mixture_s_risks_match_quadrature(df, skew, level):
     shortfall = risk + integrate.quad(beyond, risk, np.inf)[0] / (1 - level)
     found = Losses.of(np.log(scales), 2 * weights, Shocks(df, skew)).risks(level)
     np.testing.assert_allclose(found, [risk, shortfall], rtol=1e-3)
+    _, day = Losses.of_each(np.log(scales), np.stack([scales, weights]), Shocks(df, skew))
+    np.testing.assert_allclose(day.risks(level), found, rtol=1e-9)
 
 
 def test_recalibration_reads_the_risks_of_the_past_from_a_wrong_model():

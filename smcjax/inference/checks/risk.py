@@ -5,11 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special, stats
 
 _SPACING = 0.01  # of the lattice of logarithms, on which the figures are right to about 0.01%
 _MARGIN = 400  # points of it beyond the least and the greatest scale: a factor of 55
 _NEGLIGIBLE = 1e-12  # a share of the mixture
+_LEAST_CHANCE = 1e-300  # so that its logarithm is finite
 _NORMAL_DF = 1e8  # stands for infinity
 CALIBRATION_DAYS, FEWEST_CALIBRATION_DAYS = 1000, 250  # 10 and 2.5 violations at 99%
 
@@ -52,6 +54,32 @@ def _lattice_tails(shocks: Shocks, reach: int) -> tuple[np.ndarray, np.ndarray]:
     return shocks.loss_tails(np.exp(_SPACING * np.arange(-reach, reach + 1)))
 
 
+class _Lattice(NamedTuple):
+    """Losses and scales at evenly spaced logarithms, and a shock's tails at their ratios.
+
+    Each scale of a mixture lies `fractions` of the way from its place among `scales` to the next.
+    """
+
+    losses: np.ndarray
+    scales: np.ndarray
+    places: np.ndarray
+    fractions: np.ndarray
+    beyond: np.ndarray
+    excess: np.ndarray
+
+    @classmethod
+    def of(cls, log_scales: np.ndarray, shocks: Shocks) -> Self:
+        logs = log_scales / _SPACING
+        origin = np.floor(logs.min())
+        places = np.floor(logs - origin).astype(int)
+        size = places.max() + 2
+        reach = size - 1 + _MARGIN
+        table = 2 ** int(reach).bit_length()  # few sizes, so that the tails are seldom evaluated
+        tails = (a[table - reach : table + reach + 1] for a in _lattice_tails(shocks, table))
+        losses = np.exp(_SPACING * (origin + np.arange(-_MARGIN, size + _MARGIN)))
+        return cls(losses, losses[_MARGIN:-_MARGIN], places, logs % 1, *tails)
+
+
 class Losses(NamedTuple):
     """One day's forecast: at each of these `losses`, the chance of more, and the mean excess."""
 
@@ -63,20 +91,32 @@ class Losses(NamedTuple):
     def of(cls, log_scales: np.ndarray, weights: np.ndarray, shocks: Shocks) -> Self:
         """Of a mixture over scales. Scales and losses share a lattice, so sums are convolutions."""
         kept = weights > _NEGLIGIBLE * weights.sum()
-        logs, shares = log_scales[kept] / _SPACING, weights[kept] / weights[kept].sum()
-        origin = np.floor(logs.min())
-        places, above = np.floor(logs - origin).astype(int), shares * (logs % 1)
-        size = places.max() + 2
-        masses = np.bincount(places, shares - above, size) + np.bincount(places + 1, above, size)
-
-        reach = size - 1 + _MARGIN
-        table = 2 ** int(reach).bit_length()  # few sizes, so that the tails are seldom evaluated
-        beyond, excess = (
-            a[table - reach : table + reach + 1] for a in _lattice_tails(shocks, table)
+        lattice = _Lattice.of(log_scales[kept], shocks)
+        shares, places, size = (
+            weights[kept] / weights[kept].sum(),
+            lattice.places,
+            len(lattice.scales),
         )
-        losses = np.exp(_SPACING * (origin + np.arange(-_MARGIN, size + _MARGIN)))
-        excesses = np.convolve(excess, masses * losses[_MARGIN:-_MARGIN], "valid")
-        return cls(losses, np.maximum(np.convolve(beyond, masses, "valid"), 1e-300), excesses)
+        above = shares * lattice.fractions
+        masses = np.bincount(places, shares - above, size) + np.bincount(places + 1, above, size)
+        chances = np.convolve(lattice.beyond, masses, "valid")
+        excesses = np.convolve(lattice.excess, masses * lattice.scales, "valid")
+        return cls(lattice.losses, np.maximum(chances, _LEAST_CHANCE), excesses)
+
+    @classmethod
+    def of_each(cls, log_scales: np.ndarray, weights: np.ndarray, shocks: Shocks) -> list[Self]:
+        """`of` for each row of `weights`. Few scales, shared by many days, need one product."""
+        lattice = _Lattice.of(log_scales, shocks)
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        masses = np.hstack([shares * (1 - lattice.fractions), shares * lattice.fractions])
+        places = np.append(lattice.places, lattice.places + 1)
+
+        def at_places(tail: np.ndarray) -> np.ndarray:
+            return sliding_window_view(tail, len(lattice.losses))[::-1][places]
+
+        chances = np.maximum(masses @ at_places(lattice.beyond), _LEAST_CHANCE)
+        excesses = (masses * lattice.scales[places]) @ at_places(lattice.excess)
+        return [cls(lattice.losses, *day) for day in zip(chances, excesses, strict=True)]
 
     def chance_of(self, loss: float) -> float:
         """Of losing more. Any gain gets the chance of a loss, which serves for the tail."""

@@ -1,7 +1,7 @@
 """Choosing among heavy tails, leverage and skew for a volatility model, by BIC.
 
 Each simpler model is the full one with a parameter held where it has no effect. So all of them
-share one compiled objective, which is the ELBO.
+share one compiled objective, which is the ELBO. With no choice to make, a small grid comes first.
 """
 
 from collections.abc import Iterable
@@ -12,23 +12,26 @@ from jaxtyping import Array, PRNGKeyArray
 from smcjax.core.coordinates import Coordinates, named_leaves
 from smcjax.core.model import StateSpaceModel
 from smcjax.core.padding import pad
+from smcjax.inference.fitting.estimators.base import Estimator
 from smcjax.inference.fitting.estimators.choice import choose_estimator
+from smcjax.inference.fitting.estimators.homogeneous import Homogeneous
 from smcjax.inference.fitting.fit import fit
 from smcjax.inference.fitting.optimisers.choice import optimise
 from smcjax.inference.fitting.request import check_fit
 from smcjax.inference.fitting.settings import Settings
 from smcjax.numerics.arrays import real, replace
-from smcjax.numerics.compilation.compiling import compiled
+from smcjax.numerics.compilation.compiling import compiled_quickly
 
 EXTRAS = {"df": 10.0, "rho": 0.0, "skew": 0.0}
 """The optional parameters, and where a search for each starts."""
 _NO_EFFECT = {"df": 1e4, "rho": 0.0, "skew": 0.0}
 _BEYOND_DOUBT = 5.0  # times the penalty: a loss too large for the other parameters to make up
+_GRID_LENGTH = 8192  # the least to pad to; its steps cost less than compiling for a shorter one
 _FEWEST_TESTED, _WEEK = 100, 5
 _CENTRAL = 0.2  # the share of returns from which their density at zero is estimated
 
 
-@compiled
+@compiled_quickly
 def _model_at(coordinates: Coordinates, vector: Array) -> StateSpaceModel:
     return coordinates.model(vector)
 
@@ -40,6 +43,24 @@ def _without_effect(coordinates: Coordinates, name: str) -> tuple[int, float]:
     return slot.start, float(free / coordinates.units[slot.start])
 
 
+def _on_grid(
+    start: StateSpaceModel, y: np.ndarray, fixed: Iterable[str], key: PRNGKeyArray
+) -> StateSpaceModel | None:
+    """Near the maximum of the exact likelihood, if one small grid serves all the way there."""
+    length = max(2 ** (len(y) - 1).bit_length(), _GRID_LENGTH)
+    request = check_fit(start, pad(y, None, None, length)[0], None, key, fixed=fixed)
+    estimator: Estimator | None = choose_estimator(request, grid=True)
+    settings = Settings()
+    while isinstance(estimator, Homogeneous):
+        attempt = optimise(estimator, settings)
+        if not (attempt.finite and attempt.finished):
+            break
+        if (estimator := estimator.replacement(attempt.vector)) is None:
+            return _model_at(request.objective.coordinates, attempt.vector)
+        settings = Settings(start=attempt.vector)
+    return None
+
+
 def rough_fit(
     start: StateSpaceModel,
     y: np.ndarray,
@@ -48,6 +69,8 @@ def rough_fit(
     optional: Iterable[str] = (),
 ) -> StateSpaceModel:
     """Near the maximum, with no standard errors, and without the `optional` that BIC rejects."""
+    if not optional and (model := _on_grid(start, y, fixed, key)) is not None:
+        return model
     length = 2 ** (len(y) - 1).bit_length()  # few lengths, so few compilations
     y = pad(y, None, None, length)[0]
     request = check_fit(start, y, None, key, fixed=fixed)
