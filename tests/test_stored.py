@@ -1,12 +1,16 @@
 """Files that earlier releases wrote still open. Add to `stored/`; never change what is there."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
+import jax
+import numpy as np
 import pandas as pd
 import pytest
 
+import smcjax as sj
 from smcjax.batch import load_results
 from smcjax.batch.config import checked, read_config
 from smcjax.batch.points import fingerprint, plan
@@ -78,3 +82,28 @@ def test_a_batch_of_fits_resumes_from_its_chunks(cli, tmp_path):
     assert cli("run", folder / "config.toml", "--out", results)[0] == 0
     assert set(results.glob("chunks/*")) == chunks, "a finished fit was run again"
     pd.testing.assert_frame_equal(load_results(results)[0][stored.columns], stored)
+
+
+SEQUENTIAL = {
+    "volatility": (sj.StochasticVolatility(0.0, 0.9, 0.3), "mu"),
+    "linear": (sj.LinearGaussian(0.5, 1.0, 1.0, 1.0, 0.0, 1.0), "transition_matrix"),
+    "long_memory": (sj.LongMemoryVolatility(hurst=0.8, mu=0.0, sigma=0.5), "mu"),
+    "langevin": (
+        sj.Langevin(-0.5, sj.GeneralisedHyperbolic(sj.GIG(-0.8, 1.0, 0.5)), 1.0),
+        "noise_sd",
+    ),
+}
+
+
+@pytest.mark.slow
+@each("**/sequential/*.pickle")
+def test_a_pickled_sequential_posterior_goes_on(path):
+    """Each state has seen the first 20 of these observations."""
+    (model, name), key = SEQUENTIAL[path.stem], jax.random.key(0)
+    y, priors = np.sin(np.arange(30.0) ** 2), {name: sj.Normal(0.0, 1.0)}
+    state = pickle.loads(path.read_bytes())
+    rest = sj.sequential_posterior(model, y[20:], priors, key=key, start=state)
+    whole = sj.sequential_posterior(model, y, priors, state.method, key=key, draws=50)
+    error = np.hypot(rest.log_evidence_error, whole.log_evidence_error)
+    assert rest.mean[name].shape == (10,)
+    assert abs(rest.log_evidence - whole.log_evidence) < 4.5 * error < 2

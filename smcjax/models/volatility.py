@@ -35,6 +35,9 @@ class ReturnDistribution(Parameterised):
         return StudentT(self.df, 0.0, scale * jnp.sqrt(1 - 2 / self.df))
 
 
+ReturnLaw = ReturnDistribution  # its name in the pickles of earlier releases
+
+
 class StochasticVolatility(StateSpaceModel):
     """x_t = mu + phi (x_{t-1} - mu) + sigma eta_t and y_t = exp(x_t / 2) eps_t.
 
