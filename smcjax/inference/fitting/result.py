@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.accuracy import Accuracy, Cause, Checked, judged
+from smcjax.core.constraints import Constraint
 from smcjax.core.coordinates import Coordinates, named_leaves
 from smcjax.core.model import StateSpaceModel
 from smcjax.core.parameters import Declaration
@@ -144,9 +145,16 @@ class FitResult(Checked):
             )
         if not 0 < level < 1:
             raise ValueError(f"level must be in (0, 1), got {level}")
-        half_width = self.standard_errors[name] * statistics.NormalDist().inv_cdf(0.5 + level / 2)
+        quantile = to_device(statistics.NormalDist().inv_cdf(0.5 + level / 2))
         constraint = cast(Declaration, named_leaves(self.model)[name].declaration).constraint
-        return constraint.interval(self.parameters[name], half_width)
+        return _interval(constraint, self.parameters[name], self.standard_errors[name], quantile)
+
+
+@compiled_quickly
+def _interval(
+    constraint: Constraint, value: Array, error: Array, quantile: Array
+) -> tuple[Array, Array]:
+    return constraint.interval(value, error * quantile)
 
 
 @compiled_quickly
