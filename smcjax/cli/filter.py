@@ -16,7 +16,6 @@ from smcjax.cli.programs import kept
 from smcjax.core.faults import Fault
 from smcjax.core.warnings import collecting_warnings
 from smcjax.filters.defaults import default_method
-from smcjax.filters.engine import Problem
 from smcjax.filters.particle import ParticleMethod
 from smcjax.filters.pieces import run_in_pieces
 from smcjax.filters.remedies import would_more_particles_help
@@ -111,8 +110,8 @@ def run(
 
     program = kept(solve)
 
-    def solver(problem: Problem, save: Save) -> FilterResult:
-        pending = program(problem, save)
+    def solver(*arguments: Any) -> FilterResult:
+        pending = program(*arguments)
         if output.out is not None:  # JAX works in the background while matplotlib loads
             importlib.import_module("smcjax.io.plots")
         return pending
@@ -120,10 +119,9 @@ def run(
     save = Save() if output.out is None or family.takes_prices else tables.VOLATILITY
     with terminal.progress("filtering") as advance:
         key = jax.random.key(output.seed)
-        found = on_grid.search(model, data) if family.scalar and particles is None else None
-        if found is not None and found.log_likelihood is not None:
-            result = on_grid.run(model, data, found.grid, save, solver)
-        else:
+        gridded = family.scalar and particles is None
+        result = on_grid.run(model, data, save, solver) if gridded else None
+        if result is None:
             result = run_in_pieces(
                 model, data.series, method, key, data.times, save, advance, family.piece, solver
             )

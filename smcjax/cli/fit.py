@@ -99,7 +99,7 @@ def run(
     parameters, total = start | result.parameters, float(result.log_likelihood)
     error = float(result.log_likelihood_error)
     if family.scalar and particles is None and result.method.random:
-        exact = on_grid.search(family.model(parameters, data), data).log_likelihood
+        exact = on_grid.log_likelihood(family.model(parameters, data), data)
         total, error = (total, error) if exact is None else (exact, 0.0)
     aic, bic = (penalty * result.size - 2 * total for penalty in (2, math.log(data.count)))
 

@@ -15,7 +15,7 @@ from smcjax.core.accuracy import judged
 from smcjax.core.model import StateSpaceModel
 from smcjax.core.padding import shared_length
 from smcjax.filters.engine import Problem
-from smcjax.filters.grids import Search, search_grids
+from smcjax.filters.grids import Trial, nodes_in_use, search_grids
 from smcjax.filters.methods.grid import Grid
 from smcjax.filters.pieces import PER_STEP
 from smcjax.filters.results import FilterResult, Save
@@ -30,21 +30,29 @@ def _problem(model: StateSpaceModel, data: Data) -> Problem:
     return check_request(model, y, Grid(8, (0, 1)), None)  # a stand-in, so that it does not search
 
 
-def search(model: StateSpaceModel, data: Data) -> Search:
-    """A grid for these returns, and their log-likelihood unless no grid suffices."""
+def log_likelihood(model: StateSpaceModel, data: Data) -> float | None:
+    """Of these returns, unless no grid suffices."""
     with compiling_with(kept):
-        return search_grids(_problem(model, data), Grid())
+        return search_grids(_problem(model, data), Grid()).log_likelihood
 
 
 def run(
-    model: StateSpaceModel,
-    data: Data,
-    grid: Grid,
-    save: Save,
-    solver: Callable[[Problem, Save], FilterResult],
-) -> FilterResult:
-    """The filter's result, on a grid that `search` has passed."""
-    result = solver(replace(_problem(model, data), method=grid), save)
-    rows = jax.device_get({name: getattr(result, name) for name in PER_STEP})
-    result = replace(result, **take(rows, slice(-len(data.series), None)))
-    return judged(result, result.accuracy, grid)
+    model: StateSpaceModel, data: Data, save: Save, solver: Callable[..., FilterResult]
+) -> FilterResult | None:
+    """The filter's result, unless no grid suffices. `solver` stands in for `solve`.
+
+    The first grid usually passes, so each trial is a full run, and the last is kept.
+    """
+    results: list[FilterResult] = []
+
+    def trial(problem: Problem) -> Trial:
+        results[:] = [solver(problem, save, nodes_in_use)]
+        return Trial.of(results[0].state, jax.device_get(results[0].extras))
+
+    with compiling_with(kept):
+        found = search_grids(_problem(model, data), Grid(), trial)
+    if found.log_likelihood is None:
+        return None
+    rows = jax.device_get({name: getattr(results[0], name) for name in PER_STEP})
+    result = replace(results[0], **take(rows, slice(-len(data.series), None)))
+    return judged(result, result.accuracy, found.grid)

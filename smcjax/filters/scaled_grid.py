@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from smcjax.core.capabilities import has_one_mode
 from smcjax.core.model import StateSpaceModel, Step
-from smcjax.distributions.gaussian_form import flatten, unflatten
+from smcjax.distributions.gaussian_form import flatten
 from smcjax.filters import engine
 from smcjax.filters.beliefs import Finite
 from smcjax.filters.engine import Problem, Stage
@@ -71,7 +71,7 @@ class ScaledGrid(Grid):
         if self.bounds is not None:
             return self.bounds
         mean, deviation = state_moments(model, None, step)
-        _, move = state_moments(model, unflatten(self.like(model, step), mean[None]), step)
+        move = self.move_from(model, mean, step)
         gain = (self.size / _USUAL_NODES) ** 0.5
         wanted = gain * _REACH * deviation
         half = jnp.minimum(wanted, _SPACING / gain * move * (self.size - 1) / 2)

@@ -172,6 +172,10 @@ class Grid(Forward):
             raise NotScalar(model, "has a state that is an integer")
         return like
 
+    def move_from(self, model: StateSpaceModel, node: Array, step: Step) -> Array:
+        """The standard deviation of a transition from one node."""
+        return state_moments(model, unflatten(self.like(model, step), node[None]), step)[1]
+
     def span(self, model: StateSpaceModel, step: Step) -> Float[Array, "2"]:
         """The lowest node and the highest."""
         return guess_bounds(model, step) if self.bounds is None else self.bounds

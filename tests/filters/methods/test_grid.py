@@ -33,6 +33,15 @@ def test_a_linear_model_gives_kalmans_values_in_pieces_too():
         np.testing.assert_allclose(found, getattr(exact, field), atol=tolerance)
 
 
+def test_a_narrow_transition_starts_with_the_nodes_that_it_needs():
+    model = sj.StochasticVolatility(-1.0, 0.985, 0.15)
+    y = series(model, 2000)
+    result = sj.run_filter(model, y, sj.Grid())
+    assert result.method.n == 192  # which no doubling from 128 reaches
+    exact = volatility_answer(-1.0, 0.985, 0.15, y)[0]
+    assert result.log_likelihood == pytest.approx(exact, abs=0.02)
+
+
 def test_a_crash_rests_on_paths_that_had_no_weight_the_day_before():
     model = sj.StochasticVolatility(-1.0, 0.97, 0.2)
     y = np.append(series(model, 100), -200.0)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.core.accuracy import Accuracy
-from smcjax.filters.grids import Trial, first_bounds, refine_grid, widest
+from smcjax.filters.grids import Trial, first_guess, refine_grid, widest
 from smcjax.filters.homogeneous import forward_backward, is_homogeneous
 from smcjax.filters.methods.grid import SPACING, Grid
 from smcjax.inference.fitting.diagnosis import Findings
@@ -136,7 +136,7 @@ def on_default_grid(
     with meanwhile(
         lambda: compile_ahead(_trial_at, objective.using(Grid(_FIRST_NODES, (0, 1))), start)
     ):
-        bounds = np.asarray(first_bounds(problem), float)
+        bounds = np.asarray(first_guess(problem)[0], float)
     if not -np.inf < bounds[0] < bounds[1] < np.inf:
         return None
     return Homogeneous(objective.using(Grid(_FIRST_NODES, bounds)), key, fallback).refined(start, 1)
