@@ -19,7 +19,7 @@ from smcjax.distributions.gaussian_form import (
 )
 from smcjax.filters.particle import state_distribution
 from smcjax.filters.twisting.learning import QuadratureTwist, TrustRegion
-from smcjax.filters.twisting.quadratic import Quadratic, Tilted, fit_quadratic
+from smcjax.filters.twisting.quadratic import Quadratic, Tilted, fit_quadratic, log_mass
 from smcjax.filters.twisting.twist import Row, Twist, TwistedChain, following
 from smcjax.numerics.arrays import take
 from smcjax.numerics.compilation import loops
@@ -78,7 +78,7 @@ class MarkovTwist(Twist):
 
     def foresight(self, row: Row, after: Row, x: Array) -> Array:
         """log F_{t+1}(x)."""
-        return jnp.where(row.last, 0.0, self._tilted(after, x).log_mass)
+        return jnp.where(row.last, 0.0, log_mass(self.prior(x, after.step), after.psi))
 
     def log_observed(self, x: Array, y: Array, step: Step) -> Array:
         """log g(y | x)."""
@@ -138,4 +138,6 @@ class MarkovQuadratureTwist(MarkovTwist, QuadratureTwist):
         return TwistedChain(*chain)
 
     def log_scales(self, rows: Row) -> Array:
-        return jnp.pad(self._tilted(take(rows, 0), None).log_mass[None], (0, len(self.y) - 1))
+        first = take(rows, 0)
+        value = log_mass(self.prior(None, first.step), first.psi)
+        return jnp.pad(value[None], (0, len(self.y) - 1))

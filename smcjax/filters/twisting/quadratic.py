@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from smcjax.distributions.gaussian_form import GaussianForm
 from smcjax.numerics.arrays import real
 from smcjax.numerics.compilation import loops
+from smcjax.numerics.compilation.jax_internals import is_zero_tangent
 from smcjax.numerics.linalg.dense import inverse_factor, positive_part
 from smcjax.numerics.linalg.gaussian import Moments
 from smcjax.numerics.linalg.small import (
@@ -117,3 +118,35 @@ class Tilted(NamedTuple):
         u = self.shift + matmul(self.spread, noise)
         ratio = jnp.sum((noise**2 - u**2) / 2 + jnp.log(diagonal(self.spread)))
         return self.transition.mean + matmul(self.transition.factor, u), ratio
+
+
+@jax.custom_jvp
+def log_mass(transition: GaussianForm, psi: Quadratic) -> Float[Array, ""]:
+    """`Tilted.log_mass`. With psi held, its derivative has a closed form, which compiles sooner."""
+    return Tilted.of(transition, psi).log_mass
+
+
+def _gradient(tilted: Tilted, psi: Quadratic) -> GaussianForm:
+    """Of log F in the transition: the tilted means of psi's log-gradient g, and of g u'."""
+    (mean, factor), shift, spread, _ = tilted
+    offset = mean + matmul(factor, shift) - psi.centre
+    gain = matmul(psi.root, matmul(matmul(psi.root.T, factor), gram(spread)))
+    g = psi.slope - matmul(psi.root, matmul(psi.root.T, offset))
+    # factor' g is exactly the shift. A sharp psi magnifies the offset's rounding, so restore that.
+    g -= matmul(gain, matmul(factor.T, g) - shift)
+    return GaussianForm(g, g[:, None] * shift[None] - gain)
+
+
+@functools.partial(log_mass.defjvp, symbolic_zeros=True)
+def _log_mass_tangent(primals: tuple[GaussianForm, Quadratic], tangents: tuple) -> tuple:
+    held = all(map(is_zero_tangent, tangents[1]))
+    tangents = jax.tree.map(
+        lambda value, tangent: jnp.zeros_like(value) if is_zero_tangent(tangent) else tangent,
+        primals,
+        tangents,
+    )
+    if not held:
+        return jax.jvp(lambda *parts: Tilted.of(*parts).log_mass, primals, tangents)
+    tilted = Tilted.of(*primals)
+    products = map(jnp.multiply, _gradient(tilted, primals[1]), tangents[0])
+    return tilted.log_mass, sum(map(jnp.sum, products))
