@@ -145,6 +145,11 @@ def stage(problem: Problem) -> Stage:
     return Stage(model, method, y, steps, origin)
 
 
+def unobserved(y: Array) -> Bool[Array, " t"]:
+    """The steps at which every component of the observation is missing."""
+    return jnp.isnan(y).reshape(len(y), -1).all(axis=1)
+
+
 def admissible(problem: Problem, steps: Step) -> Bool[Array, " t"]:
     """The checks that traced parameters and times escaped on the host."""
     return in_range(problem.model) & (steps.dt >= 0)
@@ -205,8 +210,7 @@ def run(problem: Problem, recorder: Recorder, memory: PyTree = None) -> Run:
         failed_at = jnp.where(start.failed_at >= 0, start.failed_at, failed_at)
     failed = (failed_at >= 0) & (steps.index >= failed_at)
 
-    unobserved = jnp.isnan(y).reshape(len(y), -1).all(axis=1)
-    increments -= jnp.where(unobserved, jax.lax.stop_gradient(increments), 0.0)
+    increments -= jnp.where(unobserved(y), jax.lax.stop_gradient(increments), 0.0)
     evidence = exact_sum(increments if start is None else jnp.append(start.evidence, increments))
     evidence = jnp.where(failed_at >= 0, jnp.array([-jnp.inf, 0.0]), evidence)
 
@@ -243,9 +247,8 @@ def stretch(
     carry = first if carry is None else select(begin == 0, first, carry)
     carry, rows = loops.fori_loop(jnp.maximum(begin, 1), end, advance, (carry, rows))
     increments, reported, moments = rows
-    unobserved = jnp.isnan(y).reshape(len(y), -1).all(axis=1)
     failed = _faults(problem, model, steps, increments, reported) != 0
-    increments = jnp.where(failed, -jnp.inf, jnp.where(unobserved, 0.0, increments))
+    increments = jnp.where(failed, -jnp.inf, jnp.where(unobserved(y), 0.0, increments))
     increments = jnp.where((steps.index >= begin) & (steps.index < end), increments, 0.0)
     last = jnp.arange(window) + end - window
     return carry, exact_sum(increments), gather(increments, last), gather(moments, last)

@@ -128,7 +128,7 @@ def forward_backward(problem: Problem) -> Trial:
     totals = matrix.sum(axis=1)
     matrix /= jnp.maximum(totals, 1)[:, None]
 
-    observed = ~jnp.isnan(problem.y).reshape(len(fits), -1).all(axis=1)
+    observed = ~engine.unobserved(problem.y)
     counted = jnp.arange(len(fits)) < len(fits) - observed[::-1].argmax()  # leaves out padding
     ones, size = jnp.ones_like(initial), len(initial)
     sums = forward_sums(

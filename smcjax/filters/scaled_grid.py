@@ -196,7 +196,7 @@ def stretch(
         masses = sums[:, -1]
         means, strayed, *components = sums[:, size:-1].T / masses
 
-        used, observed = jnp.arange(window) < count, ~jnp.isnan(y).reshape(window, -1).all(axis=1)
+        used, observed = jnp.arange(window) < count, ~engine.unobserved(y)
         increments = largest + jnp.log(masses)
         possible = engine.admissible(problem, steps) & (increments < np.inf)
         increments = jnp.where(used, jnp.where(possible, increments, -np.inf), 0.0)

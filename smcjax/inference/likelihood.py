@@ -53,7 +53,7 @@ class Likelihood(NamedTuple):
 def conditional_log_likelihood(problem: Problem, skipped: Array | int) -> Likelihood:
     """A filter's log-likelihood given the first `skipped` observations."""
     run = engine.run(problem, engine.keep_nothing)
-    early = jnp.cumsum(~jnp.isnan(problem.y).reshape(len(problem.y), -1).all(axis=1)) <= skipped
+    early = jnp.cumsum(~engine.unobserved(problem.y)) <= skipped
     later = exact_sum(jnp.where(early, 0.0, run.log_increments))
     return Likelihood(jnp.where(run.failed[-1], run.state.evidence, later), run.accuracy)
 
