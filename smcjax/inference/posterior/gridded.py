@@ -19,7 +19,7 @@ from smcjax.inference.posterior.importance import Learner, normalised
 from smcjax.inference.posterior.proposal import Points, Proposal
 from smcjax.inference.posterior.target import BATCH, Target, find_mode, start_from, summed
 from smcjax.inference.surrogate import Point
-from smcjax.numerics.arrays import each, replace, take
+from smcjax.numerics.arrays import each, take
 from smcjax.numerics.compilation.compiling import compiled_quickly
 from smcjax.numerics.compilation.control import in_batches
 
@@ -69,9 +69,6 @@ class GridTarget(Target):
     @property
     def grid(self) -> ScaledGrid:
         return cast(ScaledGrid, self.objective.method)
-
-    def using(self, grid: ScaledGrid) -> Self:
-        return replace(self, objective=self.objective.using(grid))
 
     def runs(self, points: Points) -> tuple[np.ndarray, Record]:
         """The search for the mode has few points at a time, so a batch's spare rows are NaN."""

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from smcjax.core.model import StateSpaceModel, Step
 from smcjax.filters.beliefs import Particles
 from smcjax.filters.engine import Problem
+from smcjax.filters.method import Method
 from smcjax.filters.methods.twisted import Approximation, Twisted
 from smcjax.filters.particle import ParticleMethod
 from smcjax.filters.twisting.diagnostics import SUITED, UNSETTLED
@@ -149,6 +150,9 @@ class Target(eqx.Module):
             return replace(self, refining=True)
         n = math.ceil(method.n * np.clip(variance / aim, 0.25, 16))
         method = dataclasses.replace(method, n=min(n, max(_MOST_PARTICLES, method.n)))
+        return self.using(method)
+
+    def using(self, method: Method) -> Self:
         return replace(self, objective=self.objective.using(method))
 
 
