@@ -120,12 +120,14 @@ def _by_small_grid(
 ) -> tuple[list[Losses], np.ndarray]:
     """Losses and log scores, each for as long as the grid passes its checks.
 
-    The state must be a scalar with a fixed transition, and `days` no more than `_SETTLING`.
+    There are none if the transition changes. `days` must be no more than `_SETTLING`.
     """
     recent = y[max(days.start - _SETTLING, 0) : days.stop]
     lead = max(_SETTLING - days.start, 0)
     recent = np.pad(recent, (lead, 2 * _SETTLING - lead - len(recent)), constant_values=np.nan)
     problem, grid = _problem(model, recent), ScaledGrid(_NODES)
+    if not is_homogeneous(problem):
+        return [], np.zeros(0)
     (scales, masses, scores), (_, _, others) = (
         on_host(_predictions(replace(problem, method=nodes))) for nodes in (grid, grid.rival())
     )
@@ -151,11 +153,8 @@ def by_grid(
     key: PRNGKeyArray,
 ) -> Forecasts:
     """`by_filter` for a scalar state: a small grid until it fails, and then the general one."""
-    losses: list[Losses] = []
-    scores = np.zeros(0)
-    if is_homogeneous(_problem(model, np.zeros(2 * _SETTLING))):
-        nearest = slice(days.start, min(days.stop, days.start + _SETTLING))
-        losses, scores = _by_small_grid(model, y, nearest, earlier)
+    nearest = slice(days.start, min(days.stop, days.start + _SETTLING))
+    losses, scores = _by_small_grid(model, y, nearest, earlier)
     if len(scores) == earlier + days.stop - days.start:
         return Forecasts(losses, scores, True)
     method = _grid_after(model, y[: days.start]) or Bootstrap(particles)

@@ -92,11 +92,8 @@ class Losses(NamedTuple):
         """Of a mixture over scales. Scales and losses share a lattice, so sums are convolutions."""
         kept = weights > _NEGLIGIBLE * weights.sum()
         lattice = _Lattice.of(log_scales[kept], shocks)
-        shares, places, size = (
-            weights[kept] / weights[kept].sum(),
-            lattice.places,
-            len(lattice.scales),
-        )
+        shares = weights[kept] / weights[kept].sum()
+        places, size = lattice.places, len(lattice.scales)
         above = shares * lattice.fractions
         masses = np.bincount(places, shares - above, size) + np.bincount(places + 1, above, size)
         chances = np.convolve(lattice.beyond, masses, "valid")
